@@ -1,0 +1,1 @@
+"""Floor 1: models, parameter spaces, status codes and errors."""

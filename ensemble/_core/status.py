@@ -1,0 +1,73 @@
+"""Per-member status codes. The numbers are stored in users' files and never change."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+
+class Code(enum.IntEnum):
+    """A small integer whose meaning is recorded as CF flags."""
+
+    @classmethod
+    def flags(cls) -> dict[str, Any]:
+        """The `flag_values` and `flag_meanings` attributes of a variable of these codes."""
+        return {
+            "flag_values": np.array([int(code) for code in cls], dtype=np.int8),
+            "flag_meanings": " ".join(code.name.lower() for code in cls),
+        }
+
+
+class Status(Code):
+    """Why a member has no result; 0 if it has one."""
+
+    SUCCESS = 0
+    UNBOUNDED = 1
+    MAX_STEPS = 2
+    NOT_FINITE = 3
+    NEGATIVE = 4
+    STEP_TOO_SMALL = 5
+    STIFF = 6
+    UNDERFLOW = 7
+    NONE_FOUND = 8
+    SINGULAR_JACOBIAN = 9
+    JACOBIAN_NOT_FINITE = 10
+    UNFINISHED = 11
+
+
+ADVICE = {
+    Status.UNBOUNDED: "a state grows without bound",
+    Status.MAX_STEPS: "raise max_steps, loosen rtol or shorten t",
+    Status.NOT_FINITE: "the equations give NaN or infinity; look for 0/0, or a log or root of "
+    "a negative number",
+    Status.NEGATIVE: "a population is taken below zero; make its losses vanish at zero, use a "
+    "smaller dt with rk4, or pass nonnegative=False to Model",
+    Status.STEP_TOO_SMALL: "the solution reaches a singularity of the equations",
+    Status.STIFF: "too stiff for an explicit method; use solver='kvaerno5'",
+    Status.UNDERFLOW: "a population fell below 1e-280 and then recovered, which float64 cannot "
+    "follow; write the model for its logarithm",
+    Status.NONE_FOUND: "no equilibrium with every state present was found",
+    Status.SINGULAR_JACOBIAN: "the equilibrium is not isolated or sits on a bifurcation",
+    Status.JACOBIAN_NOT_FINITE: "the equations have no derivative at an equilibrium",
+    Status.UNFINISHED: "repeat the call to resume the sweep",
+}
+
+
+def describe_failures(counts: np.ndarray) -> str:
+    """One sentence on the failures, from the number of members with each status; or ""."""
+    causes = [
+        f"{counts[code]:,} {code.name.lower()} ({advice})"
+        for code, advice in ADVICE.items()
+        if counts[code]
+    ]
+    if not causes:
+        return ""
+    return f"{counts[1:].sum():,} of {counts.sum():,} members failed: {'; '.join(causes)}."
+
+
+def count_statuses(status: np.ndarray) -> np.ndarray:
+    """How many members have each status, indexed by code."""
+    failed = status[status != Status.SUCCESS]
+    counts = np.bincount(failed, minlength=len(Status))
+    counts[Status.SUCCESS] = status.size - failed.size
+    return counts

@@ -1,0 +1,1 @@
+"""The catalogue. Load a model with `ensemble.load_model(name)`."""
