@@ -1,0 +1,131 @@
+"""Reading columns as numbers or as labels."""
+
+import re
+
+import numpy as np
+
+from ensemble._core.checks import unknown_name
+from ensemble._core.errors import InputError
+from ensemble._core.types import Floats
+from ensemble._readers.series import words
+from ensemble._readers.series.cells import Column, Reading, as_number, as_text, is_number
+
+# Cells that stand for a number without being one: limits, percentages, errors and formulas.
+_FAILED_NUMBER = re.compile(r"[<>≤≥]=?\s*[-\d.,eE]+|[-\d.,]+\s*%|#[A-Z/0]+[!?]|=.+|[+-]?[Ii]nf")
+_SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, -999.9, -99.99)
+
+
+def find(name: str, names: list[str], option: str) -> list[int]:
+    """The places of the columns that `name` means: exactly, or else but for case and unit."""
+
+    def loosely(text: str) -> str:
+        return "".join(words.without_unit(text).lower().split()) or text
+
+    places = [j for j, other in enumerate(names) if other == name]
+    places = places or [j for j, other in enumerate(names) if loosely(other) == loosely(name)]
+    if not places:
+        raise InputError(f"{option}: {unknown_name(name, names, 'column')}")
+    return places
+
+
+def holds_numbers(column: Column, reading: Reading) -> bool:
+    """Whether the column is meant to hold numbers. One number among text is enough, so that a
+    series with many bad cells is refused and does not pass for labels."""
+    filled = (cell for cell in column.cells if not reading.is_missing(cell))
+    if words.is_label(column.name):
+        cells = list(filled)
+        return bool(cells) and all(map(is_number, cells))
+    is_empty = True
+    for cell in filled:
+        if is_number(cell) or _FAILED_NUMBER.fullmatch(str(cell)):
+            return True
+        is_empty = False
+    return is_empty
+
+
+def labels(column: Column) -> list[str | None]:
+    """The cells as written: 'NA' may be a site's name."""
+    return [as_text(cell) or None for cell in column.cells]
+
+
+def marks_shown(columns: list[Column], reading: Reading) -> set[str]:
+    """The decimal marks that some cell proves, as '0.5' and '1.234,5' do and '1,234' does not."""
+    shown = set()
+    for column in columns:
+        for cell in column.cells:
+            if isinstance(cell, str) and not cell.isdigit() and not reading.is_missing(cell):
+                valid = [mark for mark in ".," if as_number(cell, mark) is not None]
+                if len(valid) == 1:
+                    shown.add(valid[0])
+                    break
+    return shown
+
+
+def numbers(column: Column, reading: Reading, file_marks: set[str]) -> Floats:
+    """The column's numbers, with NaN where one is missing."""
+    mark = reading.decimal or _decimal_mark(column, reading, file_marks)
+    values = np.full(len(column.cells), np.nan)
+    for i, cell in enumerate(column.cells):
+        if not reading.is_missing(cell):
+            value = as_number(cell, mark)
+            if value is None or abs(value) == np.inf:
+                raise InputError(_not_a_number(column, i, mark))
+            values[i] = value
+    negative = np.unique(values[values < 0])
+    if len(negative) == 1 and negative[0] in _SENTINELS:
+        reading.warnings.append(
+            f"{column.at(int(np.nanargmin(values)))}, which was read as a number. "
+            f"If it marks a gap, pass missing=[{negative[0]:g}]."
+        )
+    return values
+
+
+def _decimal_mark(column: Column, reading: Reading, file_marks: set[str]) -> str:
+    marks = marks_shown([column], reading) or file_marks
+    if len(marks) == 1:
+        return next(iter(marks))
+    for i, cell in enumerate(column.cells):
+        point, comma = as_number(cell, "."), as_number(cell, ",")
+        if point is None or comma is None or point == comma or reading.is_missing(cell):
+            continue
+        if marks or "," in str(cell) or _point_may_group(column, reading):
+            raise InputError(
+                f"{column.at(i)}, which is {point:.15g} with a decimal point and {comma:.15g} "
+                "with a decimal comma. Pass decimal='.' or decimal=','."
+            )
+        break
+    return "."
+
+
+def _point_may_group(column: Column, reading: Reading) -> bool:
+    """Whether there is cause to doubt that 1.234 has a decimal point."""
+    if reading.separator in (",", ";"):
+        return reading.separator == ";"
+    # No one number format writes both 850 and 1.200, unless the point groups thousands.
+    texts = [cell for cell in column.cells if isinstance(cell, str)]
+    return any(text.isdigit() and text != "0" for text in texts) and any(
+        "." in text and text.endswith("0") for text in texts
+    )
+
+
+def _not_a_number(column: Column, i: int, mark: str) -> str:
+    cell = as_text(column.cells[i])
+    if cell.startswith("="):
+        return (
+            f"{column.at(i)}, a formula with no saved result. "
+            "Open the workbook in a spreadsheet program and save it again."
+        )
+    if is_number(cell) and as_number(cell, mark) is None:
+        return (
+            f"{column.at(i)}, which is no number with decimal={mark!r}. "
+            "Use one decimal mark throughout, and check decimal=."
+        )
+    if cell == column.name or words.is_time(cell):
+        return (
+            f"{column.at(i)}, as if a second table began. Pick one table with rows=(first, last)."
+        )
+    return (
+        f"{column.at(i)}, which is no finite number. Correct it, or pass missing=[{cell!r}] to "
+        f"read it as a gap, text=[{column.name!r}] to keep the column as text, or "
+        "rows=(first, last) to leave the line out."
+    )
