@@ -1,0 +1,131 @@
+"""Collecting what a file declares. Names are the same regardless of case."""
+
+import dataclasses
+import math
+import re
+from typing import NamedTuple
+
+from ensemble._readers.xpp import arrays
+from ensemble._readers.xpp.directives import classify
+from ensemble._readers.xpp.limits import MAX_STATES
+from ensemble._readers.xpp.lines import Line, OdeError
+from ensemble._readers.xpp.syntax import Node, parse
+
+_NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?", re.IGNORECASE)
+_NAME = re.compile(r"[^\W\d][\w.]*")
+_RESERVED = ("t", "pi", "if", "then", "else", "not", "sum", "of", "shift")
+
+
+class Declared(NamedTuple):
+    """A name as its declaration spells it, with its value or formula."""
+
+    kind: str
+    name: str
+    line: Line
+    formula: Node
+    arguments: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass
+class Declarations:
+    """A file's contents, in the file's order. `names` is keyed in lower case."""
+
+    names: dict[str, Declared] = dataclasses.field(default_factory=dict)
+    outputs: list[Declared] = dataclasses.field(default_factory=list)
+    starts: list[Declared] = dataclasses.field(default_factory=list)
+
+    def of_kind(self, *kinds: str) -> list[Declared]:
+        """The states, parameters, numbers, derived or fixed quantities, or functions."""
+        return [item for item in self.names.values() if item.kind in kinds]
+
+
+def collect(lines: list[Line]) -> Declarations:
+    """The declarations in `lines`, with each name checked to have one meaning."""
+    found = Declarations()
+    for line, has_range in arrays.expand(lines):
+        for item in _declared(line, has_range):
+            if item.kind == "aux":
+                found.outputs.append(item)
+            elif item.kind in ("start", "array start"):
+                found.starts.append(item)
+            else:
+                _check_is_free(item, found)
+                found.names[item.name.lower()] = item
+    # XPPAUT applies x[1..n](0)= last, wherever it stands.
+    found.starts.sort(key=lambda item: item.kind == "array start")
+    states = found.of_kind("state")
+    if not states:
+        raise OdeError("There is no differential equation. Write one as x'=... or dx/dt=...")
+    if len(states) > MAX_STATES:
+        message = f"There are more states than the limit of {MAX_STATES:,}."
+        raise OdeError(message, states[MAX_STATES].line)
+    return found
+
+
+def plain_number(text: str, name: str, line: Line) -> float:
+    """`text` as a number. XPPAUT drops all after the leading digits, so that 1/2 is 1."""
+    if not _NUMBER.fullmatch(text):
+        leading = _NUMBER.match(text)
+        raise OdeError(
+            f"{name} must be a plain number, such as 0.5 or 1e-3, but is {text!r}, which XPPAUT "
+            f"would take for {leading[0] if leading else 0}. Write out the value.",
+            line,
+        )
+    if not math.isfinite(float(text)):
+        raise OdeError(f"{name} = {text} is too large a number.", line)
+    return float(text)
+
+
+def _declared(line: Line, has_range: bool) -> list[Declared]:
+    kind, text = classify(line)
+    if kind == "definition":
+        return [_definition(parse(text, "definition", line), line, has_range)]
+    if kind == "aux":
+        label, formula = parse(text, "aux", line).parts
+        return [Declared("aux", label, line, formula)]
+    # A percent sign has no other meaning in a list, and people use it for remarks.
+    values = parse(re.split(r"\s%", text)[0], "values", line).parts
+    return [
+        _literal(kind.removesuffix("s"), name, value or "0", line)
+        for name, value in (item.parts for item in values)
+    ]
+
+
+def _literal(kind: str, name: str, text: str, line: Line) -> Declared:
+    return Declared(kind, name, line, Node("number", (plain_number(text, name, line),)))
+
+
+def _definition(node: Node, line: Line, has_range: bool) -> Declared:
+    name, *_, formula = node.parts
+    if node.rule == "leibniz_rate":
+        if name[0] not in "dD" or not _NAME.fullmatch(name[1:]):
+            raise OdeError(f"Expected a derivative such as dx/dt, but got {name}/dt.", line)
+        return Declared("state", name[1:], line, formula)
+    if node.rule != "function":
+        return Declared("state" if node.rule == "rate" else node.rule, name, line, formula)
+    arguments = node.parts[1].parts
+    if len(arguments) == 1 and arguments[0].rule == "number" and not float(arguments[0].parts[0]):
+        if has_range:  # The one kind of start value that XPPAUT reads as a formula.
+            return Declared("array start", name, line, formula)
+        return _literal("start", name, line.text.partition("=")[2].strip(), line)
+    names = tuple(item.parts[0].lower() for item in arguments if item.rule == "name")
+    if len(set(names)) < len(arguments):
+        raise OdeError(
+            f"Expected a start value, as in {name}(0)=1, or a function whose arguments are "
+            f"different names, as in {name}(a,b)=a*b.",
+            line,
+        )
+    return Declared("function", name, line, formula, names)
+
+
+def _check_is_free(item: Declared, found: Declarations) -> None:
+    key = item.name.lower()
+    if key in _RESERVED:
+        raise OdeError(f"{item.name!r} has a fixed meaning in .ode files. Rename it.", item.line)
+    if earlier := found.names.get(key):
+        case = "" if earlier.name == item.name else f" as {earlier.name!r} (case does not count)"
+        raise OdeError(
+            f"{item.name!r} is already declared on line {earlier.line.number}{case}. "
+            "Rename or remove one of them.",
+            item.line,
+        )

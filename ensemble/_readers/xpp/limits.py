@@ -1,0 +1,11 @@
+"""How large an `.ode` file may be. Together these bound the time and memory of reading one."""
+
+#: Bytes in the file, and characters once its arrays are written out.
+MAX_SIZE = 1_000_000
+#: Lines once arrays are written out.
+MAX_LINES = 20_000
+MAX_STATES = 2_000
+#: Brackets inside brackets.
+MAX_NESTING = 100
+#: Numbers, names and operations once every function call and sum is written out.
+MAX_TERMS = 200_000

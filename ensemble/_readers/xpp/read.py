@@ -1,0 +1,140 @@
+"""From an `.ode` file to a Model."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from ensemble._core.errors import EnsembleWarning, InputError
+from ensemble._core.model import RESERVED, Model
+from ensemble._readers.xpp import directives, lines
+from ensemble._readers.xpp.declarations import Declarations, Declared, collect, plain_number
+from ensemble._readers.xpp.formulas import Formulas
+from ensemble._readers.xpp.graph import Graph
+from ensemble._readers.xpp.lines import Line, OdeError
+
+#: XPPAUT's own values for these options.
+_DEFAULTS = {"t0": 0.0, "total": 20.0, "dt": 0.05}
+
+
+def read_ode(path: Path) -> Model:
+    """The model in an XPPAUT file, which is parsed and never run.
+
+    Raises `InputError`, with the line, for a mistake or for a feature beyond ordinary
+    differential equations. Warns where the model's names or times differ from the file's.
+    """
+    path = Path(path)
+    notes: list[str] = []
+    try:
+        model = _model(lines.read_text(path), path.stem, notes)
+    except OdeError as error:
+        raise InputError(_located(error, path)) from None
+    if notes:
+        more = [f"and {len(notes) - 5} more."] if len(notes) > 5 else []
+        warnings.warn("\n".join([f"In {path}:", *notes[:5], *more]), EnsembleWarning, stacklevel=3)
+    return model
+
+
+def _located(error: OdeError, path: Path) -> str:
+    message = _printable(str(error), 600)
+    if error.line is None:
+        return f"{path}: {message}"
+    return f"{path}, line {error.line.number}: {message}\n    {_printable(error.line.text, 100)}"
+
+
+def _printable(text: str, width: int) -> str:
+    shown = "".join(c if c.isprintable() else " " for c in text[:width])
+    return shown if len(text) <= width else f"{shown}..."
+
+
+def _model(text: str, name: str, notes: list[str]) -> Model:
+    statements = list(lines.statements(text, notes))
+    directives.refuse_unsupported(statements)
+    found = collect(statements)
+    states, params = found.of_kind("state"), found.of_kind("parameter")
+    t0, span = _times(statements, notes)
+
+    graph = Graph()
+    formulas = Formulas(found, graph)
+    for item in found.of_kind("derived", "fixed"):  # Also the unused ones, to find their faults.
+        formulas.step(item)
+    rates = [formulas.step(item) for item in states]
+    results = [formulas.step(item) for item in found.outputs]
+    defaults = [item.formula.parts[0] for item in params]
+    start = _start(found, formulas, graph, defaults)
+    graph.guard_divisions(graph.evaluate(t0, start, defaults))
+    outputs = []
+    for item, result in zip(found.outputs, results):
+        outputs.append(graph.program([result]))
+        formulas.spend(len(outputs[-1].steps), item.line)  # Each output is traced by itself.
+
+    names = iter(_free_names([*states, *params, *found.outputs], notes))
+    return Model(
+        graph.program(rates),
+        {next(names): value for value in start},
+        {next(names): value for value in defaults},
+        nonnegative=False,
+        outputs={next(names): program for program in outputs},
+        name=name,
+        description=lines.leading_comments(text),
+        span=span,
+    )
+
+
+def _times(statements: list[Line], notes: list[str]) -> tuple[float, tuple[float, float] | None]:
+    """The start time, and the span if the file runs forwards."""
+    given = directives.options(statements)
+    t0, total, dt = (
+        plain_number(given[name][0], name, given[name][1]) if name in given else default
+        for name, default in _DEFAULTS.items()
+    )
+    if dt >= 0 and t0 < t0 + total < math.inf:
+        return t0, (t0, t0 + total)
+    notes.append(
+        f"t0={t0:g}, total={total:g} and dt={dt:g} give no span forwards in time, so the model "
+        "has none. Give the times when you run it."
+    )
+    return t0, None
+
+
+def _start(
+    found: Declarations, formulas: Formulas, graph: Graph, defaults: Sequence[float]
+) -> list[float]:
+    """Each state's last start value, or else 0."""
+    start = {item.name.lower(): 0.0 for item in found.of_kind("state")}
+    steps = [formulas.step(item) for item in found.starts]
+    values = graph.evaluate(0.0, list(start.values()), defaults)
+    for item, step in zip(found.starts, steps):
+        if item.name.lower() not in start:
+            raise OdeError(
+                f"{item.name!r} has a start value but no equation. Add {item.name}'=..., or "
+                "remove the value.",
+                item.line,
+            )
+        if graph.is_dynamic(step) or not math.isfinite(values[step]):
+            raise OdeError(
+                f"The start value of {item.name!r} must be finite, and cannot depend on a state "
+                "or on t.",
+                item.line,
+            )
+        start[item.name.lower()] = values[step]
+    return list(start.values())
+
+
+def _free_names(items: list[Declared], notes: list[str]) -> list[str]:
+    """The file's names, with underscores after those that a Model cannot have."""
+    declared = {item.name for item in items}
+    taken = {*RESERVED, *(f"{item.name}_0" for item in items if item.kind == "state")}
+    names = []
+    for item in items:
+        name = item.name.replace("/", "_")  # In NetCDF and Zarr a slash starts a group.
+        while name in taken or (name != item.name and {name, f"{name}_0"} & declared):
+            name += "_"
+        taken.update([name, f"{name}_0"] if item.kind == "state" else [name])
+        names.append(name)
+        if name != item.name:
+            notes.append(
+                f"the {item.kind} {item.name!r} on line {item.line.number} is called {name!r} "
+                "here, because results cannot hold it under its own name."
+            )
+    return names
