@@ -1,6 +1,7 @@
 """Reading columns as numbers or as labels."""
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ensemble._readers.series.cells import Column, Reading, as_number, as_text, 
 
 # Cells that stand for a number without being one: limits, percentages, errors and formulas.
 _FAILED_NUMBER = re.compile(r"[<>≤≥]=?\s*[-\d.,eE]+|[-\d.,]+\s*%|#[A-Z/0]+[!?]|=.+|[+-]?[Ii]nf")
+_WITH_UNIT = re.compile(r"-?\d[\d.,]* ?[^\d\s.,:/-][^\s]*")
 _SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, -999.9, -99.99)
 
 
@@ -19,7 +21,7 @@ def find(name: str, names: list[str], option: str) -> list[int]:
     """The places of the columns that `name` means: exactly, or else but for case and unit."""
 
     def loosely(text: str) -> str:
-        return "".join(words.without_unit(text).lower().split()) or text
+        return "".join(words.without_unit(tidy(text)).lower().split()) or text
 
     places = [j for j, other in enumerate(names) if other == name]
     places = places or [j for j, other in enumerate(names) if loosely(other) == loosely(name)]
@@ -45,7 +47,32 @@ def holds_numbers(column: Column, reading: Reading) -> bool:
 
 def labels(column: Column) -> list[str | None]:
     """The cells as written: 'NA' may be a site's name."""
-    return [as_text(cell) or None for cell in column.cells]
+    return [tidy(as_text(cell)) or None for cell in column.cells]
+
+
+def tidy(text: str) -> str:
+    """The text without differences that nobody can see: kinds of space, and of accent."""
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def check_labels(column: Column, reading: Reading) -> None:
+    """Warn of text that may be a series, and of one label spelt in two ways."""
+    texts = [t for t in dict.fromkeys(labels(column)) if t and not reading.is_missing(t)]
+    fix = f"Correct the file, or pass text=[{column.name!r}] if this is meant."
+    if texts and not words.is_label(column.name) and all(map(_WITH_UNIT.fullmatch, texts)):
+        reading.warnings.append(
+            f"Column {column.name!r} was kept as text, as its cells hold units: {texts[0]!r}. {fix}"
+        )
+    seen: dict[str, str] = {}
+    for text in texts:
+        key = unicodedata.normalize("NFKC", text).casefold().rstrip(".")
+        # Short codes, such as the genotypes Aa and aa, differ by case on purpose.
+        if len(key) > 3 and seen.setdefault(key, text) != text:
+            reading.warnings.append(
+                f"Column {column.name!r} has both {seen[key]!r} and {text!r}, which count as "
+                f"different labels. {fix}"
+            )
+            return
 
 
 def marks_shown(columns: list[Column], reading: Reading) -> set[str]:

@@ -140,7 +140,7 @@ def _split_again(row: Row, width: int) -> Row:
 
 def _is_units(row: Row) -> bool:
     texts = [as_text(cell) for cell in row.cells if cell != ""]
-    others = [text for text in texts if not words.is_time(text)]
+    others = [text for text in texts if not words.is_time(text) and text not in ("d", "h")]
     has_digits_first = any(re.match(r"[<>#]?[-+]?[\d.,]+($|[-/:])", text) for text in texts)
     return not has_digits_first and 2 * sum(map(words.is_unit, others)) > len(others)
 

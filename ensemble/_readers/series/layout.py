@@ -82,7 +82,7 @@ def _data_rows(body: list[Row], reading: Reading) -> list[Row]:
                 "first character to read it, or the line to silence this."
             )
     notes = []
-    while _is_note(data[-1], reading):
+    while len(data) > 1 and _is_note(data[-1], reading):
         notes.append(data.pop())
     if notes:
         reading.warnings.append(
@@ -93,7 +93,7 @@ def _data_rows(body: list[Row], reading: Reading) -> list[Row]:
         first = as_text(next(cell for cell in row.cells if cell != ""))
         # A label such as 'Total' that comes at every time is a series.
         is_total = i and i >= len(data) - 3 and words.is_among(first, _SUMMARY)
-        if is_total and not any(first in other.cells for other in data[:i]):
+        if is_total and sum(first in other.cells for other in data) == 1:
             raise InputError(
                 f"Line {row.line}, {row.text()!r}, looks like a summary of the data. "
                 f"Leave it out with rows=(1, {data[i - 1].line})."

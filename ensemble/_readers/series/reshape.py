@@ -12,7 +12,7 @@ from ensemble._core.errors import InputError
 from ensemble._core.types import Floats
 from ensemble._readers.series import words
 from ensemble._readers.series.cells import Reading, as_number, as_text
-from ensemble._readers.series.columns import find
+from ensemble._readers.series.columns import find, tidy
 
 #: Times in a row count as one if they differ by at most this share of the sampling interval.
 _CLOSE = 1 / 3
@@ -93,7 +93,7 @@ def select(table: pd.DataFrame, where: Mapping[str, Any], reading: Reading) -> p
 
 
 def _present(choice: object, column: pd.Series) -> object:
-    cell = float(choice) if isinstance(choice, numbers.Real) else str(choice).strip()
+    cell = float(choice) if isinstance(choice, numbers.Real) else tidy(str(choice))
     value = as_number(cell, ".") if _is_numeric(column) else as_text(cell)
     if value is None or not (column == value).any():
         known = [as_text(other) for other in column.dropna().unique()[:30]]

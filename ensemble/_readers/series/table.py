@@ -10,7 +10,14 @@ from ensemble._core.errors import InputError
 from ensemble._core.types import Floats
 from ensemble._readers.series import words
 from ensemble._readers.series.cells import Column, Kind, Reading, as_text
-from ensemble._readers.series.columns import find, holds_numbers, labels, marks_shown, numbers
+from ensemble._readers.series.columns import (
+    check_labels,
+    find,
+    holds_numbers,
+    labels,
+    marks_shown,
+    numbers,
+)
 from ensemble._readers.series.reshape import join_times
 from ensemble._readers.series.times import read_times, time_places, with_joined_dates
 
@@ -43,12 +50,15 @@ def build_table(
             for j in kept
         }
     )
+    for j in set(kept) - set(numeric) - forced:
+        check_labels(columns[j], reading)
     if not places:
         return table
     reading.attrs["time_column"] = names[places[0]]
-    # A series belongs to the nearest time column on its left.
+    # A series belongs to the time column before it, unless the table ends with one.
+    shift = 0 if places[-1] == len(columns) - 1 else 1
     owners = {
-        names[j]: max(sum(place < j for place in places) - 1, 0)
+        names[j]: max(sum(place < j for place in places) - shift, 0)
         for j in kept
         if j in numeric and not words.is_label(names[j])
     }

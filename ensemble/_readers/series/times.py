@@ -51,6 +51,7 @@ def time_places(
     usable = [j for j, column in enumerate(columns) if _holds_values(column, reading)]
     hinted = [j for j in usable if words.may_be_time(names[j])]
     if _is_one_a_series(hinted, names):
+        _check_units([names[j] for j in hinted])
         return hinted
     dated = [j for j in usable if _holds_dates(columns[j], reading)]
     places = [j for j in usable if words.is_time(names[j])] or dated or hinted
@@ -102,13 +103,20 @@ def _holds_clocks(column: Column, reading: Reading) -> bool:
 
 def _is_one_a_series(places: list[int], names: list[str]) -> bool:
     """Whether the names go like time, prey, time, predator; or t1, prey, t2, predator."""
-    if len(places) < 2 or min(np.diff([*places, len(names)])) < 2:
+    if len(places) < 2 or min(np.diff(places)) < 2:
         return False
     stems = {re.sub(r"[\W\d_]+$", "", words.without_unit(names[j])) for j in places}
     # Or like 'time prey', 'prey', 'time predator', 'predator'.
     return len(stems) == 1 or all(
-        set(words.words(names[j + 1])) < set(words.words(names[j])) for j in places
+        j + 1 < len(names) and set(words.words(names[j + 1])) < set(words.words(names[j]))
+        for j in places
     )
+
+
+def _check_units(names: list[str]) -> None:
+    units = {name.removeprefix(words.without_unit(name)).strip(" ()[]").lower() for name in names}
+    if len({unit[0] for unit in units if words.may_be_time(unit)}) > 1:
+        raise InputError(f"The time columns {names} differ in unit. Convert them to one.")
 
 
 def _first_column(
@@ -126,7 +134,10 @@ def _first_column(
         column = columns[j]
         if words.is_label(column.name) or words.is_among(column.name, words.ROW_NUMBER):
             continue
-        steps = np.diff(read_times([column], _aside(reading), marks)[0])
+        trial = _aside(reading)
+        steps = np.diff(read_times([column], trial, marks)[0])
+        if "time_origin" in trial.attrs:
+            return j
         if (steps > 0).sum() < 2 * (steps < 0).sum() or (len(steps) and not (steps > 0).any()):
             break
         is_count = as_text(column.cells[0]) in ("0", "1") and (steps == 1).all()

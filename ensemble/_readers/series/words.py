@@ -11,8 +11,8 @@ def _set(words: str) -> frozenset[str]:
 # English, Indonesian and the larger European languages.
 YEAR = _set("year years yr tahun thn jahr annee ano anno jaar rok год")
 MONTH = _set("month months bulan bln monat mois mes mese maand месяц")
-DAY = _set("day days hari tag tage jour jours dia dias giorno dag den dzien день сутки")
-DATE = _set("date dates datetime timestamp tanggal tgl datum fecha data дата")
+DAY = _set("day days hari tag tage jour jours dia dias giorno dag dzien день сутки")
+DATE = _set("date dates datetime timestamp tanggal tgl datum fecha дата")
 _TIME = (YEAR | MONTH | DAY | DATE) | _set(
     "time times waktu zeit temps tiempo tempo tijd tid cas czas время week weeks minggu pekan "
     "woche semaine semana hour hours hr hrs jam stunde heure hora minute minutes menit second "
@@ -32,8 +32,9 @@ _LABEL = _set(
 )
 ROW_NUMBER = _set("no nr nomor index row rownames id unnamed")
 
+# No single letters: n, m and g name series more often than units.
 _UNIT_WORDS = _set(
-    "d h s min sec mg g kg t ml l m cm mm km ha n ind indiv individuals individu cells ekor count "
+    "min sec mg kg ton ml cm mm km ha 1000s ind indiv individuals individu cells ekor count "
     "counts number numbers thousands millions pelts percent ppm unit units text"
 )
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
