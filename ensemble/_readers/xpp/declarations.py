@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ensemble._readers.xpp import arrays
 from ensemble._readers.xpp.directives import classify
-from ensemble._readers.xpp.limits import MAX_STATES
+from ensemble._readers.xpp.limits import MAX_NAMES
 from ensemble._readers.xpp.lines import Line, OdeError
 from ensemble._readers.xpp.syntax import Node, parse
 
@@ -56,9 +56,10 @@ def collect(lines: list[Line]) -> Declarations:
     states = found.of_kind("state")
     if not states:
         raise OdeError("There is no differential equation. Write one as x'=... or dx/dt=...")
-    if len(states) > MAX_STATES:
-        message = f"There are more states than the limit of {MAX_STATES:,}."
-        raise OdeError(message, states[MAX_STATES].line)
+    for items in states, found.of_kind("parameter"), found.outputs:
+        if len(items) > MAX_NAMES:
+            message = f"The file passes the limit of {MAX_NAMES:,} {items[0].kind} names."
+            raise OdeError(message, items[MAX_NAMES].line)
     return found
 
 

@@ -4,7 +4,8 @@
 MAX_SIZE = 1_000_000
 #: Lines once arrays are written out.
 MAX_LINES = 20_000
-MAX_STATES = 2_000
+#: States, parameters and aux quantities, each.
+MAX_NAMES = 2_000
 #: Brackets inside brackets.
 MAX_NESTING = 100
 #: Numbers, names and operations once every function call and sum is written out.

@@ -1,24 +1,21 @@
 """From the bytes of an `.ode` file to its logical lines, without comments."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from ensemble._core.errors import InputError
+from ensemble._readers.series import encodings
 from ensemble._readers.xpp.limits import MAX_SIZE
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 # What word processors and PDFs make of the keyboard's characters, and what they add unseen.
 _TYPESET = str.maketrans(
     "\u2212\u2013\u2018\u2019\u2032\u201c\u201d\u00d7\u00b7\u00a0\u202f\u2009",
     "--'''\"\"**   ",
-    "\ufeff\u200b\x1a",
+    "\u200b\x1a",
 )
+_CODE_PAGES = ["cp1251", "cp1253", "cp932", "gbk", "cp949"]
 _BLOCK_START = re.compile(r"%\s*\[")
 _DONE = re.compile(r"(d|do|don|done(\W[^=]*)?)", re.IGNORECASE)
 _INCLUDE = re.compile(r"#include\s+\S+", re.IGNORECASE)
@@ -39,7 +36,7 @@ class OdeError(Exception):
         self.line = line
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, notes: list[str]) -> str:
     """The file's text, with every line ending as a newline."""
     try:
         with path.open("rb") as file:
@@ -48,24 +45,28 @@ def read_text(path: Path) -> str:
         raise OdeError(f"The file cannot be read: {error.strerror}.") from None
     if len(data) > MAX_SIZE:
         raise OdeError(f"The file is larger than the limit of {MAX_SIZE:,} bytes.")
-    text = _decode(data).rstrip("\0")
-    if "\0" in text:
-        raise OdeError("This is not a text file. Save it as plain text in UTF-8.")
-    return re.sub(r"\r+\n|\r", "\n", text.translate(_TYPESET))
+    return re.sub(r"\r\r\n|\r\n?", "\n", _decode(data, notes).translate(_TYPESET))
 
 
-def _decode(data: bytes) -> str:
-    for encoding, marks in _MARKS.items():
-        if data.startswith(marks):
-            return data.decode(encoding, errors="replace")
-    if len(data) > 1 and 0 in data[:2]:  # UTF-16 without a mark: the first character is ASCII.
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", errors="replace")
+def _decode(data: bytes, notes: list[str]) -> str:
     try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Numbers and operators are the same in all code pages, so a wrong guess garbles only
-        # the spelling of comments and of names outside ASCII.
-        return data.decode("cp1252", errors="replace")
+        text, encoding = encodings.decode(data, None)
+    except InputError:
+        raise OdeError("This is not a text file. Save it as plain text in UTF-8.") from None
+    if encoding != encodings.GUESS:
+        return text
+    # Numbers and operators are the same in all code pages, so a wrong guess is no reason to
+    # stop: it garbles only the spelling of comments, and of names outside ASCII.
+    patched = data.decode("utf-8", errors="replace")
+    if len(re.findall(r"[^\0-\x7f]", patched)) > 4 * patched.count("\ufffd"):
+        return patched  # UTF-8 with a few stray bytes.
+    if re.search(rb"[\x80-\xff]{4}", data):  # Whole words of another alphabet.
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(data, cp_isolation=_CODE_PAGES).best()
+        text, encoding = (str(best), best.encoding) if best else (text, encoding)
+        notes.append(f"the text was read as {encoding}. If it looks wrong, save it as UTF-8.")
+    return text
 
 
 def leading_comments(text: str) -> str:

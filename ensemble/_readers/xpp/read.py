@@ -26,7 +26,7 @@ def read_ode(path: Path) -> Model:
     path = Path(path)
     notes: list[str] = []
     try:
-        model = _model(lines.read_text(path), path.stem, notes)
+        model = _model(lines.read_text(path, notes), path.stem, notes)
     except OdeError as error:
         raise InputError(_located(error, path)) from None
     if notes:
