@@ -1,0 +1,96 @@
+"""Trajectories and final states over a space."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble._core import checks
+from ensemble._core.loop import Members
+from ensemble._core.model import Model, require_model
+from ensemble._core.spaces import Space
+from ensemble._integrators.block import Integration
+from ensemble._integrators.plan import DEFAULT_MAX_STEPS, plan
+from ensemble._integrators.systems import System
+from ensemble._runner.backends import check_backend
+from ensemble._runner.sweep import Store, sweep
+from ensemble._runner.task import STATUS, Field, Task
+
+
+def simulate(
+    model: Model,
+    space: Space | None = None,
+    *,
+    t: Any,
+    t0: float = 0.0,
+    rtol: float = 1e-6,
+    atol: float | None = None,
+    solver: str = "auto",
+    dt: float | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    backend: str = "auto",
+    store: Store = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Integrate every member of a space.
+
+    Args:
+        model: The equations, and the values of whatever `space` does not vary.
+        space: From `grid`, `points` or `sample`; without one, the model's own values.
+        t: One time, for the state then; or increasing times, which add the dimension `time`.
+        t0: The time of the start values.
+        rtol: The error allowed in each step, relative to each state.
+        atol: An absolute error that is allowed too. Without it a population keeps its relative
+            accuracy however low it falls, and results do not depend on units.
+        solver: `"auto"` takes `"tsit5"`, or `"dopri8"` for `rtol` below 1e-8, and finishes stiff
+            members with the implicit `"kvaerno5"`. `"rk4"` takes fixed steps, without error control.
+        dt: The step of `"rk4"` (by default 1/10,000 of the time span). For the other solvers, the
+            longest step (by default 1/256 of the span if the model uses `t`, else unlimited).
+        max_steps: The steps after which a member fails.
+        backend: `"fused"` (a SIMD kernel for CPUs), `"diffrax"` (any device, any JAX code), or
+            `"auto"`, which takes the fused kernel where it can.
+        store: A folder to stream the result to. The same call again resumes it.
+        client: A `dask.distributed.Client` whose workers do the work.
+        progress: Whether to show a bar; by default, on a terminal or in a notebook.
+
+    Returns:
+        A dataset over the space's dimensions, with one variable for each state and output,
+        `status` (0 for success) and `steps`. A failed member's states are NaN at every time.
+
+    Example:
+        >>> import ensemble as en
+        >>> result = en.simulate(en.load_model("fishery"), en.grid(beta=[0.41, 0.7]), t=200)
+        >>> result.q.values.round(4)
+        array([0.3348, 0.1562])
+    """
+    options: dict[str, Any] = {"solver": solver, "rtol": rtol, "atol": atol, "dt": dt}
+    task = Simulation(model, t, t0, backend, max_steps=max_steps, **options)
+    return sweep(task, space, store, client, progress)
+
+
+class Simulation(Task):
+    """The task behind `simulate`; `options` are those of `plan`."""
+
+    name = "simulate"
+
+    def __init__(self, model: Model, t: Any, t0: float, backend: str, **options: Any) -> None:
+        require_model(model)
+        equations, t0 = model._equations, checks.number(t0, "t0")
+        times = checks.times(t, t0)
+        chosen = plan(equations, t0, float(times.max()), **options)
+        self.model, self._requested = model, check_backend(backend)
+        self.integration = Integration(System(equations), chosen, times if times.ndim else None)
+        self.settings = chosen.attributes()
+        self.coords = {"time": times} if times.ndim else {}
+        self._names = (*equations.states, *equations.outputs)
+        self.fields = [(name, Field(tuple(self.coords))) for name in self._names]
+        self.fields += [STATUS, ("steps", Field.of_counts("steps tried"))]
+
+    def backend(self) -> dict[str, str]:
+        return self.integration.choose_backend(self._requested)
+
+    def run(self, members: Members, backend: str) -> dict[str, np.ndarray]:
+        results = self.integration.run(members, backend)
+        states = dict(zip(self._names, results.get("samples", results["final"])))
+        return {**states, "status": results["status"], "steps": results["steps"]}

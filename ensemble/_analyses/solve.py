@@ -1,0 +1,134 @@
+"""One member as a plain array, for use inside a caller's `jit`, `vmap` and `grad`."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from ensemble._analyses.float64 import in_float64
+from ensemble._analyses.traced import is_traced, member_values
+from ensemble._core import checks
+from ensemble._core.equations import Equations
+from ensemble._core.errors import EnsembleWarning, InputError
+from ensemble._core.loop import Given
+from ensemble._core.model import Model
+from ensemble._core.status import Status, count_statuses, describe_failures
+from ensemble._core.types import Array
+from ensemble._integrators.control import Settings
+from ensemble._integrators.plan import DEFAULT_MAX_STEPS, Plan, plan
+from ensemble._integrators.systems import Sensitivities, System
+from ensemble._integrators.trajectory import Trajectory
+from ensemble._runner.batched import run_alone
+
+
+def solve(
+    model: Model,
+    values: Mapping[str, Any] | None,
+    t: Any,
+    *,
+    t0: float = 0.0,
+    rtol: float = 1e-6,
+    atol: float | None = None,
+    solver: str = "auto",
+    dt: float | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+) -> Array:
+    """Integrate one member with diffrax, as a JAX function that can be differentiated.
+
+    Derivatives come from the sensitivity equations, solved to the same tolerance as the states.
+    Both forward and reverse mode work, at a cost that grows with the number of values that
+    are differentiated.
+
+    Args:
+        model: The equations, and the values that `values` does not replace.
+        values: Parameters and start values (`<state>_0`) by name. They may be traced.
+        t: One time or increasing times. They may be traced.
+        t0, rtol, atol, solver, dt, max_steps: As for `simulate`, except that `"auto"` never
+            changes to the implicit method: pass `solver="kvaerno5"` for a stiff model.
+
+    Returns:
+        A float64 array of shape (time, state), or (state,) for one time; NaN if the member fails.
+
+    Example:
+        >>> import jax, ensemble as en
+        >>> decay = en.Model(lambda t, u, p: -p.k * u.x, {"x": 1.0}, {"k": 1.0})
+        >>> slope = jax.grad(lambda k: en.solve(decay, {"k": k}, 2.0)[0])(0.5)
+        >>> round(float(slope), 4)  # -t exp(-k t)
+        -0.7358
+    """
+    member, t0 = member_values(model, values), checks.number(t0, "t0")
+    if is_traced(t):
+        if jnp.ndim(t) > 1 or (solver == "rk4" and dt is None):
+            raise InputError("A traced t must be one time or a flat array, and rk4 then needs dt.")
+        times, t1 = t, t0
+    else:
+        times = checks.times(t, t0)
+        t1 = float(times.max())
+    options: dict[str, Any] = {"solver": solver, "rtol": rtol, "atol": atol, "dt": dt}
+    chosen = plan(model._equations, t0, t1, max_steps=max_steps, **options)
+    is_scaled = dt is None and not model._equations.is_autonomous and is_traced(t)
+    with jax.enable_x64():
+        solver_fn = _Solver(model._equations, chosen, is_scaled)
+        states, status = _solve(solver_fn, member, jnp.asarray(times, jnp.float64))
+    if not is_traced(status) and int(status) != Status.SUCCESS:
+        message = describe_failures(count_statuses(np.array([int(status)])))
+        warnings.warn(f"solve: {message}", EnsembleWarning, stacklevel=2)
+    return states
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _integrate(loop: Trajectory, values: Array, settings: Settings, marks: Array) -> tuple:
+    results = run_alone(loop, Given(values, settings), marks)
+    is_valid = (marks[0] >= settings.t0) & (jnp.diff(marks) >= 0).all()
+    is_valid &= results["status"] == Status.SUCCESS
+    return jnp.where(is_valid, results["samples"].T, jnp.nan), results["status"].astype(float)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Solver:
+    """(times, *member) -> [status, states, their derivative for each of `wrt`, then for time]."""
+
+    equations: Equations
+    plan: Plan
+    is_scaled: bool  # Whether the plan assumed a time span of 1, for want of the traced one.
+    wrt: tuple[int, ...] = ()
+    with_time: bool = False
+
+    def __call__(self, times: Array, *member: Array) -> list[Array]:
+        marks, values, n = jnp.atleast_1d(times), jnp.stack(member), len(self.equations.states)
+        settings = self.plan.settings()._replace(t1=marks[-1], patience=jnp.asarray(jnp.inf))
+        if self.is_scaled:
+            span = jnp.maximum(marks[-1] - self.plan.t0, 1e-200)
+            settings = settings._replace(dt=settings.dt * span)
+        plain = System(self.equations)
+        system = Sensitivities(self.equations, self.wrt) if self.wrt else plain
+        loop = Trajectory(self.plan.integrator(system, is_unrolled=False))
+        rows, status = _integrate(loop, values, settings, marks)
+        parts = [rows[:, i * n : (i + 1) * n] for i in range(1 + len(self.wrt))]
+        if self.with_time:
+            parts.append(jax.vmap(plain.field(values))(marks, parts[0]))
+        return [status, *(part.reshape(*jnp.shape(times), n) for part in parts)]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(solver: _Solver, member: tuple, times: Array) -> tuple[Array, Array]:
+    status, states = in_float64(solver, times, *member)
+    return states, status
+
+
+@functools.partial(_solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple:
+    (member, times), (changes, shift) = primals, tangents
+    wrt = tuple(i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero))
+    solver = dataclasses.replace(solver, wrt=wrt, with_time=not isinstance(shift, SymbolicZero))
+    status, states, *slopes = in_float64(solver, times, *member)
+    with jax.enable_x64():
+        factors = [changes[i] for i in wrt] + ([shift[..., None]] if solver.with_time else [])
+        change = sum(map(jnp.multiply, slopes, factors), jnp.zeros_like(states))
+        return (states, status), (change, jnp.zeros_like(status))

@@ -1,0 +1,53 @@
+"""Integrating a block of members, with the stiff ones finished by the implicit method."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ensemble._core.loop import Loop, Members
+from ensemble._core.status import Status
+from ensemble._core.types import Floats
+from ensemble._integrators.control import Integrator
+from ensemble._integrators.plan import Plan
+from ensemble._integrators.systems import System
+from ensemble._integrators.trajectory import Trajectory
+from ensemble._runner.backends import FUSED, XLA, choose_backend, fall_back, run_loop
+
+
+@dataclasses.dataclass(frozen=True)
+class Integration:
+    """A system under a plan. `make_loop` gives a loop whose results include `status` and `steps`."""
+
+    system: System
+    plan: Plan
+    marks: Floats | None = None
+    make_loop: Callable[[Integrator], Loop] = Trajectory
+
+    def choose_backend(self, requested: str) -> dict[str, str]:
+        """As `choose_backend` of the runner."""
+        if self.plan.solver == "kvaerno5" and requested != XLA:
+            return fall_back(requested, "the implicit method kvaerno5 runs on diffrax alone")
+        loop = self.make_loop(self.plan.integrator(self.system, is_unrolled=True))
+        size = len(self.system.equations.params) + len(self.system.equations.states)
+        return choose_backend(requested, loop, size, self.plan.settings(), self.marks is not None)
+
+    def run(self, members: Members, backend: str) -> dict[str, np.ndarray]:
+        """As `run_loop`. A failed member's samples are NaN."""
+        results = self._attempt(members, backend, is_rescue=False)
+        stiff = np.flatnonzero(results["status"] == Status.STIFF)
+        if stiff.size and self.plan.solver == "auto":
+            rescued = self._attempt(members.take(stiff), XLA, is_rescue=True)
+            rescued["steps"] += results["steps"][stiff]
+            for name, values in rescued.items():
+                where: Any = np.s_[:, stiff] if name == "samples" else np.s_[..., stiff]
+                results[name][where] = values
+        if self.marks is not None:
+            results["samples"][:, np.flatnonzero(results["status"])] = np.nan
+        return results
+
+    def _attempt(self, members: Members, backend: str, is_rescue: bool) -> dict[str, np.ndarray]:
+        loop = self.make_loop(self.plan.integrator(self.system, backend == FUSED, is_rescue))
+        settings = self.plan.settings(backend == FUSED, is_rescue)
+        return run_loop(loop, members, settings, backend, self.marks)

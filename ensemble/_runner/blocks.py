@@ -1,0 +1,70 @@
+"""Cutting a space into blocks, and computing one."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble._core.loop import Members
+from ensemble._core.spaces import Space
+from ensemble._core.status import count_statuses
+from ensemble._runner.task import Task
+
+Results = dict[str, np.ndarray]
+
+
+class Block(NamedTuple):
+    """Members that are both a run in C order and a box, so that they can be a chunk on disk."""
+
+    start: int
+    stop: int
+    position: tuple[int, ...]  # Among the blocks, along each dimension.
+    box: tuple[slice, ...]
+
+
+class Layout:
+    """Blocks of at most `limit` members: whole in the last dimensions, single in the first."""
+
+    def __init__(self, shape: tuple[int, ...], limit: int) -> None:
+        chunks = []
+        for length in reversed(shape):
+            parts = math.ceil(length / max(1, limit))
+            chunks.append(math.ceil(length / parts))
+            limit = limit // length if parts == 1 else 1
+        self.shape, self.chunks = shape, tuple(reversed(chunks))
+        self._counts = tuple(math.ceil(n / chunk) for n, chunk in zip(shape, self.chunks))
+
+    def __len__(self) -> int:
+        return math.prod(self._counts)
+
+    def __getitem__(self, index: int) -> Block:
+        position = tuple(map(int, np.unravel_index(index, self._counts)))
+        start, size, box = 0, 1, []
+        for i, chunk, length in zip(position, self.chunks, self.shape):
+            box.append(slice(i * chunk, min((i + 1) * chunk, length)))
+            start, size = start * length + i * chunk, size * (box[-1].stop - box[-1].start)
+        return Block(start, start + size, position, tuple(box))
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A task over a space: all that a thread or a remote worker needs to compute any block."""
+
+    task: Task
+    space: Space
+    backend: str
+
+    def compute(self, block: Block, stop: np.ndarray) -> Results:
+        """Make the block's members and run the task on them."""
+        model = self.task.model
+        varying = tuple(map(model._index, self.space.names))
+        columns = self.space._columns(block.start, block.stop)
+        return self.task.run(Members(model._vector(), varying, columns, stop), self.backend)
+
+
+def tally(task: Task, results: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The number of members with each status, followed by the number that need caution."""
+    flagged = np.count_nonzero(results[task.caution[0]]) if task.caution else 0
+    return np.append(count_statuses(np.ravel(results["status"])), flagged)

@@ -1,0 +1,53 @@
+"""Names and attributes of a result."""
+
+import json
+from typing import Any
+
+import jax
+
+from ensemble._core.errors import InputError
+from ensemble._core.spaces import Space
+from ensemble._core.version import VERSION
+from ensemble._runner.task import Task
+
+
+def check_names(task: Task, space: Space) -> None:
+    """Refuse a state or axis whose name the result needs for something else."""
+    others = [*space._coords(), *(dim for dim in space.dims if dim not in space._coords())]
+    names = [
+        *(name for name, _ in task.fields),
+        *task.coords,
+        *filter(None, [task.ragged]),
+        *others,
+    ]
+    for i, name in enumerate(names):
+        if name in names[:i]:
+            raise InputError(
+                f"The name {name!r} clashes with a field in the result of {task.name}. "
+                "Rename that state or parameter in the model."
+            )
+
+
+def coordinates(task: Task, space: Space) -> dict[str, tuple[str, Any]]:
+    """Every label, as name: (dimension, values)."""
+    return {**space._coords(), **{dim: (dim, labels) for dim, labels in task.coords.items()}}
+
+
+def fixed_values(task: Task, space: Space) -> dict[str, float]:
+    """The parameters and start values that all members share."""
+    pairs = zip(task.model._names, task.model._values)
+    return {name: value for name, value in pairs if name not in space.names}
+
+
+def attributes(task: Task, space: Space, backend: dict[str, str]) -> dict[str, Any]:
+    """What was computed and how. Only text and numbers, so that any file format can hold it."""
+    return {
+        "analysis": task.name,
+        "model": task.model.name,
+        "states": json.dumps(list(task.model.states)),
+        "values": json.dumps(fixed_values(task, space)),
+        **task.settings,
+        **backend,
+        "ensemble_version": VERSION,
+        "jax_version": jax.__version__,
+    }

@@ -1,0 +1,53 @@
+"""Collecting a sweep's blocks in memory."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble._runner.blocks import Block, Job, Results
+from ensemble._runner.labels import coordinates
+
+
+class MemorySink:
+    """The arrays of a result. Threads may write different blocks at once."""
+
+    def __init__(self, job: Job) -> None:
+        self._task, self._space = task, space = job.task, job.space
+        self._arrays = {
+            name: np.empty((space.size, *task.shape(field, 0)), field.dtype)
+            for name, field in task.fields
+            if task.ragged not in field.dims
+        }
+        self._ragged: list[tuple[Block, Results]] = []
+
+    def try_write(self, block: Block, results: Results) -> bool:
+        """As `write`, which any thread may call."""
+        self.write(block, results)
+        return True
+
+    def write(self, block: Block, results: Results) -> None:
+        """Keep one block."""
+        for name, array in self._arrays.items():
+            array[block.start : block.stop] = results[name]
+        if self._task.ragged:
+            self._ragged.append(
+                (block, {k: v for k, v in results.items() if k not in self._arrays})
+            )
+
+    def dataset(self, attrs: dict[str, Any]) -> xr.Dataset:
+        """The labelled result."""
+        task, space = self._task, self._space
+        length = max((task.ragged_length(results) for _, results in self._ragged), default=1)
+        variables = {}
+        for name, field in task.fields:
+            shape = task.shape(field, length)
+            array = self._arrays.get(name)
+            if array is None:
+                array = np.full((space.size, *shape), field.fill, field.dtype)
+                for block, results in self._ragged:
+                    part = results.pop(name)
+                    array[block.start : block.stop, : part.shape[1]] = part
+            array = array.reshape((*space.dims.values(), *shape))
+            variables[name] = xr.Variable((*space.dims, *field.dims), array, dict(field.attrs))
+        return xr.Dataset(variables, coordinates(task, space), attrs)

@@ -1,0 +1,81 @@
+"""What an analysis hands to the runner."""
+
+import abc
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble._core.loop import Members
+from ensemble._core.model import Model
+from ensemble._core.status import Code, Status
+
+
+class Field(NamedTuple):
+    """One variable of a result. `dims` are those that follow the space's own."""
+
+    dims: tuple[str, ...] = ()
+    dtype: Any = np.float64
+    attrs: Mapping[str, Any] = {}
+    fill: Any = np.nan  # For padding, and for members that a store does not have yet.
+
+    @classmethod
+    def of_codes(cls, codes: type[Code], fill: int, dims: tuple[str, ...] = ()) -> "Field":
+        """Small integers that carry their meanings."""
+        return cls(dims, np.int8, codes.flags(), int(fill))
+
+    @classmethod
+    def of_counts(cls, description: str) -> "Field":
+        """One whole number a member."""
+        return cls((), np.int32, {"long_name": description}, -1)
+
+    @classmethod
+    def of_flags(cls, description: str, dims: tuple[str, ...] = ()) -> "Field":
+        """Booleans."""
+        return cls(dims, np.bool_, {"long_name": description}, False)
+
+
+STATUS = ("status", Field.of_codes(Status, Status.UNFINISHED))
+
+
+class Task(abc.ABC):
+    """An analysis of one model with fixed settings. It is pickled to reach a cluster's workers."""
+
+    #: The public function's name.
+    name: str
+    model: Model
+    #: Names with their fields, one of them `STATUS`. The runner refuses a name that repeats.
+    fields: list[tuple[str, Field]]
+    #: The labels along each of the fields' dimensions.
+    coords: dict[str, Any]
+    #: Whatever else the numbers depend on, as text and numbers. A store must match them.
+    settings: dict[str, Any]
+    #: The most members worth computing in one call.
+    block_size: int = 65536
+    #: A dimension whose length varies from block to block; it must be first in a field's dims.
+    ragged: str | None = None
+    #: A field of flags, one a member, and what to tell the user when any is set.
+    caution: tuple[str, str] | None = None
+
+    @abc.abstractmethod
+    def backend(self) -> dict[str, str]:
+        """The attributes from `choose_backend`. It is called once the input has been checked."""
+
+    @abc.abstractmethod
+    def run(self, members: Members, backend: str) -> dict[str, np.ndarray]:
+        """Each field for a block, with members along the first axis. Threads call it at once."""
+
+    def shape(self, field: Field, ragged_length: int) -> tuple[int, ...]:
+        """The shape of one member's part of a field."""
+        return tuple(ragged_length if d == self.ragged else len(self.coords[d]) for d in field.dims)
+
+    def bytes_per_member(self) -> int:
+        """The size of one member's results, with a typical length for a ragged dimension."""
+        sizes = (math.prod(self.shape(f, 4)) * np.dtype(f.dtype).itemsize for _, f in self.fields)
+        return sum(sizes)
+
+    def ragged_length(self, results: Mapping[str, np.ndarray]) -> int:
+        """The length of the ragged dimension in a block's results; at least 1."""
+        lengths = (results[name].shape[1] for name, f in self.fields if self.ragged in f.dims)
+        return max([1, *lengths])

@@ -1,0 +1,1 @@
+"""Floor 4: figures. Each function takes and returns matplotlib axes."""
