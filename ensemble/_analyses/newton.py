@@ -12,15 +12,16 @@ from ensemble._core.types import Array
 _MAX_UNROLLED = 12
 
 
-def eliminate(matrix: Array, vector: Array) -> Array:
-    """Solve a small linear system with partial pivoting, in arithmetic that vectorises over members.
+def eliminate(matrix: Array, vector: Array, negligible: float = 1e-15) -> Array:
+    """Solve a small linear system with partial pivoting, in a form that vectorises over members.
 
-    A pivot of exactly 0 leaves its unknown at 0, so that a consistent singular system, as on a
+    A negligible pivot leaves its unknown at 0, so that a consistent singular system, as on a
     line of equilibria, still has a solution.
     """
     n = len(vector)
     if n > _MAX_UNROLLED:
-        return jnp.linalg.solve(matrix, vector)
+        is_empty = (matrix == 0).all(axis=1)
+        return jnp.linalg.solve(matrix + jnp.diag(is_empty.astype(matrix.dtype)), vector)
     rows = list(jnp.concatenate([matrix, vector[:, None]], axis=1))
     for i in range(n):
         for j in range(i + 1, n):
@@ -30,7 +31,7 @@ def eliminate(matrix: Array, vector: Array) -> Array:
                 jnp.where(is_larger, rows[i], rows[j]),
             )
         pivot = rows[i][0]
-        rows[i] = rows[i][1:] * jnp.where(pivot == 0, 0.0, 1 / pivot)
+        rows[i] = rows[i][1:] * jnp.where(jnp.abs(pivot) <= negligible, 0.0, 1 / pivot)
         for j in range(i + 1, n):
             rows[j] = rows[j][1:] - rows[j][0] * rows[i]
     solution: list[Array] = []

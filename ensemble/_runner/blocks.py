@@ -65,6 +65,7 @@ class Job:
 
 
 def tally(task: Task, results: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The number of members with each status, followed by the number that need caution."""
-    flagged = np.count_nonzero(results[task.caution[0]]) if task.caution else 0
-    return np.append(count_statuses(np.ravel(results["status"])), flagged)
+    """The number of members with each status, followed by the number under each caution."""
+    status = np.ravel(results["status"])
+    flagged = [np.reshape(results[name], (status.size, -1)).any(axis=1) for name in task.cautions]
+    return np.array([*count_statuses(status), *map(np.count_nonzero, flagged)])

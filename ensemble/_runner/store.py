@@ -38,7 +38,7 @@ class StoreSink:
         return [arrays[name] for name, f in self._task.fields if self._task.ragged in f.dims]
 
     def try_write(self, block: Block, results: Results) -> bool:
-        """Write a block, unless the ragged dimension is too short, which only `write` may change."""
+        """Write a block, unless the ragged dimension is too short; only `write` lengthens it."""
         arrays, axis = self._arrays(), len(block.box)
         if any(a.shape[axis] < self._task.ragged_length(results) for a in self._ragged(arrays)):
             return False
@@ -65,7 +65,7 @@ class StoreSink:
     def finished(self) -> Iterator[tuple[int, np.ndarray]]:
         """The index and tally of each block that is already whole."""
         arrays = self._arrays()
-        tallied = ["status", *(self._task.caution or ())[:1]]
+        tallied = ["status", *self._task.cautions]
         for index in range(len(self.layout)):
             block = self.layout[index]
             present = [self._has_chunk(name, array, block) for name, array in arrays.items()]

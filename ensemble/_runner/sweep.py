@@ -55,7 +55,7 @@ def sweep(
     workers = len(threads.devices()) if client is None else cluster.check_client(client)
     backend = task.backend()
     job, attrs = Job(task, space, backend["backend"]), labels.attributes(task, space, backend)
-    counts = np.zeros(len(Status) + 1, np.int64)
+    counts = np.zeros(len(Status) + len(task.cautions), np.int64)
     with contextlib.ExitStack() as stack:
         sink: Any
         if store is None:
@@ -76,7 +76,9 @@ def sweep(
             outcomes = threads.in_threads(_Work(job, layout, sink), missing)
         else:
             outcomes = cluster.on_workers(client, _Work(job, layout, store and sink), missing)
-        bar = _progress_bar(stack, task.name, space.size, int(counts[:-1].sum()), progress)
+        bar = _progress_bar(
+            stack, task.name, space.size, int(counts[: len(Status)].sum()), progress
+        )
         for block, counted, unwritten in stack.enter_context(contextlib.closing(outcomes)):  # type: ignore[type-var]
             if unwritten is not None:
                 sink.write(block, unwritten)
@@ -130,11 +132,12 @@ def _progress_bar(
 
 
 def _warn(task: Task, counts: np.ndarray) -> None:
-    notes = [describe_failures(counts[:-1])]
+    notes = [describe_failures(counts[: len(Status)])]
     if notes[0]:
         notes.append("`status` gives each member's cause.")
-    if task.caution and counts[-1]:
-        notes.append(f"{counts[-1]:,} member(s) {task.caution[1]}")
+    for count, caution in zip(counts[len(Status) :], task.cautions.values()):
+        if count:
+            notes.append(f"{count:,} member(s) {caution}")
     if any(notes):
         warnings.warn(
             f"{task.name}: {' '.join(filter(None, notes))}", EnsembleWarning, stacklevel=4

@@ -55,8 +55,8 @@ class Task(abc.ABC):
     block_size: int = 65536
     #: A dimension whose length varies from block to block; it must be first in a field's dims.
     ragged: str | None = None
-    #: A field of flags, one a member, and what to tell the user when any is set.
-    caution: tuple[str, str] | None = None
+    #: Fields of flags, and what to say of the members that have one set.
+    cautions: Mapping[str, str] = {}
 
     @abc.abstractmethod
     def backend(self) -> dict[str, str]:

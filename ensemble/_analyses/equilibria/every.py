@@ -1,0 +1,153 @@
+"""Every equilibrium of every member."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble._analyses.equilibria.search import Strategy, Survey, all_faces
+from ensemble._analyses.equilibria.stability import Linearise
+from ensemble._analyses.equilibria.task import RootTask
+from ensemble._core import checks
+from ensemble._core.errors import InputError
+from ensemble._core.loop import Members
+from ensemble._core.model import Model
+from ensemble._core.spaces import Space
+from ensemble._core.status import Status
+from ensemble._core.types import Floats
+from ensemble._runner.sweep import Store, sweep
+from ensemble._runner.task import Field
+
+#: Each further population doubles the number of faces to search.
+MAX_POPULATIONS = 16
+
+
+def equilibria(
+    model: Model,
+    space: Space | None = None,
+    *,
+    guesses: Sequence[Any] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    effort: float = 1.0,
+    eigenvalues: bool = True,
+    backend: str = "auto",
+    store: Store = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Find all equilibria, stable or not, on every boundary face and in the interior.
+
+    The search is Newton's method from many starts, so it is thorough but not a proof.
+
+    Args:
+        model: A model that does not depend on t. Its start values set the scale of the search.
+        space: From `grid`, `points` or `sample`; without one, the model's own values.
+        guesses: Further starts, each a dict by state or a sequence in the states' order.
+        bounds: `(low, high)` for some states. Only equilibria within them are reported.
+        effort: Multiplies the number of starts. Raise it for a model with many equilibria.
+        eigenvalues: If false, leave out the eigenvalues and `kind`, which are computed on the
+            host, and take `stable` from the Routh-Hurwitz test on the device.
+        backend, store, client, progress: As for `simulate`.
+
+    Returns:
+        A dataset with `count`, `status` and `incomplete` for each member, and along `equilibrium`
+        (sorted by state, padded with NaN): each state, `stable`, `interior`, `continuum`, `kind`,
+        `residual`, `eigenvalue_real` and `eigenvalue_imag` (along `mode`, leading one first),
+        `jacobian` (`row`, `column`), and `characteristic` and `hurwitz` (along `order`).
+
+    Example:
+        >>> import ensemble as en
+        >>> found = en.equilibria(en.load_model("fishery"))
+        >>> int(found["count"]), found.q.values[found.stable].round(5)
+        (4, array([0.33482]))
+    """
+    task = _Equilibria(model, backend, eigenvalues, guesses, bounds, effort)
+    return sweep(task, space, store, client, progress)
+
+
+class _Equilibria(RootTask):
+    name = "equilibria"
+    ragged = "equilibrium"
+    cautions = {
+        "continuum": "have a line or surface of equilibria; one point, marked `continuum`, stands "
+        "for it.",
+        "incomplete": "were still yielding new equilibria when the search ended, and are marked "
+        "`incomplete`; give bounds, or raise effort.",
+    }
+
+    def __init__(
+        self,
+        model: Model,
+        backend: str,
+        eigenvalues: bool,
+        guesses: Any,
+        bounds: Any,
+        effort: float,
+    ) -> None:
+        super().__init__(model, backend, eigenvalues)
+        n = len(self.equations.states)
+        if model.nonnegative and n > MAX_POPULATIONS:
+            raise InputError(
+                f"{n} populations have {2**n:,} boundary faces; equilibria searches at most "
+                f"{MAX_POPULATIONS} populations. Use interior_equilibrium."
+            )
+        effort = checks.positive(effort, "effort")
+        self._strategy = Strategy(effort, _guesses(model, guesses), _bounds(model, bounds))
+        self._faces = all_faces(n) if model.nonnegative else np.ones((n, 1), bool)
+        self.block_size = max(1, int(2**15 / max(8, self._faces.shape[1]) / effort))
+        self.fields += [
+            ("count", Field.of_counts("number of equilibria")),
+            ("incomplete", Field.of_flags("the search was still finding new equilibria")),
+        ]
+        given = {"guesses": self._strategy.guesses, "bounds": self._strategy.bounds}
+        self.settings["effort"] = effort
+        self.settings |= {name: str(x.T.tolist()) for name, x in given.items() if x is not None}
+
+    def run(self, members: Members, backend: str) -> dict[str, np.ndarray]:
+        finder, everyone = self.finder(members, backend), np.arange(len(members))
+        survey = Survey(finder, self._strategy)
+        unfinished = survey.run(self._faces, everyone)
+        roots = survey.roots
+        # Rounded, so that a state that two roots share cannot decide their order by its last bit.
+        mantissa, exponent = np.frexp(roots.x[::-1])
+        roots = roots.take(np.lexsort((*np.ldexp(mantissa.round(7), exponent), roots.member)))
+        count = np.bincount(roots.member, minlength=len(members))
+        slot = np.arange(len(roots.member)) - (np.cumsum(count) - count)[roots.member]
+        results = self.place(
+            finder, roots, (roots.member, slot), (len(members), max(1, count.max()))
+        )
+        empty = np.flatnonzero(count == 0)
+        if empty.size:  # No equilibrium is an answer, unless the equations themselves are NaN.
+            slopes = finder.run(Linearise(self.equations), empty, finder.centres()[:, empty])
+            results["status"][empty[~np.isfinite(slopes["residual"])]] = Status.NOT_FINITE
+        return {**results, "count": count, "incomplete": np.isin(everyone, unfinished)}
+
+
+def _guesses(model: Model, guesses: Any) -> Floats | None:
+    if guesses is None:
+        return None
+    names, columns = list(model.states), []
+    for guess in (
+        [guesses] if isinstance(guesses, Mapping) else np.atleast_1d(np.array(guesses, object))
+    ):
+        if isinstance(guess, Mapping):
+            for name in guess:
+                checks.choice(name, names, "state")
+            guess = list({**model.states, **guess}.values())
+        if np.shape(np.atleast_1d(guess)) != (len(names),):
+            raise InputError(f"Each guess needs one value for each of {names}, but got {guess!r}.")
+        columns.append([model._checked(f"{n}_0", x) for n, x in zip(names, np.atleast_1d(guess))])
+    return np.array(columns).T if columns else None
+
+
+def _bounds(model: Model, bounds: Any) -> Floats | None:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, Mapping):
+        raise InputError(f"bounds must be a dict such as {{'x': (0, 10)}}, but got {bounds!r}.")
+    limits = dict.fromkeys(model.states, (-np.inf, np.inf))
+    for name, given in bounds.items():
+        low, high = checks.interval(given, f"The bounds of {checks.choice(name, limits, 'state')}")
+        limits[name] = max(low, 0.0) if model.nonnegative else low, high
+    return np.array(list(limits.values())).T

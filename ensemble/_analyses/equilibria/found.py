@@ -1,0 +1,127 @@
+"""Roots of a block of members, as flat arrays: finding candidates, confirming and merging them."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble._analyses.equilibria.roots import OnEquations, Polish, Search
+from ensemble._core.equations import Equations
+from ensemble._core.loop import Members
+from ensemble._core.types import Floats
+from ensemble._runner.backends import run_loop
+
+#: Roots closer than this, relatively, are one root. Degenerate ones scatter more widely.
+_SAME, _SAME_IF_DEGENERATE = 1e-7, 1e-3
+
+
+class Roots(NamedTuple):
+    """Confirmed roots. Every array has them along its last axis."""
+
+    member: np.ndarray
+    x: Floats  # (states, roots)
+    is_degenerate: np.ndarray
+    is_continuum: np.ndarray
+    tolerance: Floats
+
+    def take(self, which: np.ndarray) -> "Roots":
+        """Some of the roots."""
+        return Roots(*(array[..., which] for array in self))
+
+    def joined(self, other: "Roots") -> "Roots":
+        """These roots, then the others."""
+        return Roots(*(np.concatenate(pair, axis=-1) for pair in zip(self, other)))
+
+    def distinct(self) -> np.ndarray:
+        """The positions of the first of each set of equal roots, in order.
+
+        All the non-isolated roots on one face of one member count as equal.
+        """
+        x = np.where(self.is_continuum, (self.x != 0) * np.pi, self.x)
+        return distinct(self.member, x, self.tolerance)
+
+
+def distinct(member: np.ndarray, x: Floats, tolerance: Floats | float) -> np.ndarray:
+    """The positions of the first of each set of points that agree in member and, nearly, in x."""
+    if not member.size:
+        return np.zeros(0, np.intp)
+    # The bits of a float rise with its logarithm. Sorted by a mix of them, equal points are adjacent.
+    weights = np.random.default_rng(0).uniform(0.5, 1, len(x))
+    key = sum(weight * row.view(np.int64) for weight, row in zip(weights, np.ascontiguousarray(x)))
+    order = np.lexsort((key, member))
+    x, tolerance = x[:, order], np.broadcast_to(tolerance, member.shape)[order]
+    allowed = np.maximum(tolerance[1:], tolerance[:-1]) * np.abs(x[:, 1:])
+    is_new = (np.diff(member[order]) != 0) | (np.abs(np.diff(x)) > allowed).any(axis=0)
+    return np.sort(np.minimum.reduceat(order, np.flatnonzero(np.append(True, is_new))))
+
+
+@dataclasses.dataclass(frozen=True)
+class Finder:
+    """Runs the root-finding loops for one block of members."""
+
+    equations: Equations
+    members: Members
+    backend: str
+    typical: tuple[float, ...]  # The size of each state, from the model's own start.
+
+    def run(self, loop: OnEquations, member: np.ndarray, x: Floats) -> dict[str, np.ndarray]:
+        """The loop's results from points x, of shape (states, points), of the given members."""
+        if not member.size:  # One point is computed for the shapes of the results.
+            results = self.run(loop, np.zeros(1, np.intp), np.ones((len(x), 1)))
+            return {name: values[..., :0] for name, values in results.items()}
+        starts = dict(enumerate(x, len(self.equations.params)))
+        return run_loop(
+            loop, self.members.take(member).with_columns(starts), self.typical, self.backend
+        )
+
+    def centres(self) -> Floats:
+        """Each member's start, with populations that start at 0 given a typical size."""
+        starts = self.equations.split(self.members.dense())[1]
+        if not self.equations.nonnegative:
+            return starts
+        return np.where(starts > 0, starts, np.array(self.typical)[:, None])
+
+    def search(self, member: np.ndarray, x: Floats) -> tuple[np.ndarray, Floats, np.ndarray]:
+        """(member, x) of the candidates that these starts lead to, and each start's `is_invariant`."""
+        results = self.run(Search(self.equations), member, x)
+        chosen = np.flatnonzero(results["is_candidate"])
+        return member[chosen], results["x"][:, chosen], results["is_invariant"]
+
+    def confirm(self, member: np.ndarray, x: Floats, known: Roots | None = None) -> Roots:
+        """The distinct true roots among some candidates, less those that are plainly `known`."""
+        skipped = 0 if known is None else len(known.member)
+        if known is not None:
+            member, x = np.append(known.member, member), np.hstack([known.x, x])
+        first = distinct(member, x, _SAME)
+        first = first[first >= skipped]
+        results = self.run(Polish(self.equations), member[first], x[:, first])
+        kept = np.flatnonzero(results["is_root"])
+        member, x = member[first[kept]], results["x"][:, kept] + 0.0  # No negative zeros.
+        is_degenerate, blur = results["is_degenerate"][kept], results["blur"][:, kept]
+        is_continuum = np.zeros_like(is_degenerate)
+        if is_degenerate.any():
+            suspects = member[is_degenerate], x[:, is_degenerate], blur[:, is_degenerate]
+            is_continuum[is_degenerate] = self._has_neighbours(*suspects)
+        tolerance = np.clip(100 * np.abs(blur).max(axis=0), _SAME, _SAME_IF_DEGENERATE)
+        tolerance[is_degenerate] = _SAME_IF_DEGENERATE
+        roots = Roots(member, x, is_degenerate, is_continuum, tolerance)
+        return roots.take(roots.distinct())
+
+    def _has_neighbours(self, member: np.ndarray, x: Floats, blur: Floats) -> np.ndarray:
+        """Whether there is another singular root a short way along the singular direction."""
+        has_neighbours = np.zeros(len(member), bool)
+        with np.errstate(all="ignore"):
+            for distance in 0.02, -0.02:
+                shifted = x * (1 + distance * blur / np.abs(blur).max(axis=0))
+                results = self.run(Polish(self.equations), member, shifted)
+                is_apart = (np.abs(results["x"] - x) > 0.004 * np.abs(x)).any(axis=0)
+                is_apart &= ((results["x"] != 0) == (x != 0)).all(axis=0)
+                has_neighbours |= results["is_root"] & results["is_degenerate"] & is_apart
+        return has_neighbours
+
+
+def typical_sizes(start: Floats) -> tuple[float, ...]:
+    """The size of each state's start; where that is 0, the others' geometric mean, or else 1."""
+    sizes = np.abs(start)
+    usual = np.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0
+    return tuple(map(float, np.where(sizes > 0, sizes, usual)))

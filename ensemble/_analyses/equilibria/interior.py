@@ -1,0 +1,83 @@
+"""One interior equilibrium a member."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble._analyses.equilibria.found import Finder, Roots
+from ensemble._analyses.equilibria.roots import Descent
+from ensemble._analyses.equilibria.search import Strategy, Survey
+from ensemble._analyses.equilibria.task import RootTask
+from ensemble._core.loop import Members
+from ensemble._core.model import Model
+from ensemble._core.spaces import Space
+from ensemble._core.status import Status
+from ensemble._runner.sweep import Store, sweep
+
+
+def interior_equilibrium(
+    model: Model,
+    space: Space | None = None,
+    *,
+    eigenvalues: bool = True,
+    backend: str = "auto",
+    store: Store = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Find one equilibrium at which every population is present, quickly.
+
+    From the model's start, optax minimises the per-capita growth rates in logarithmic
+    coordinates, and Newton's method finishes to rounding error. If that reaches no root, other
+    starts are tried. Where there are several interior equilibria, the one found need not be the
+    stable one; `equilibria` gives them all. With `nonnegative=False` any equilibrium counts.
+
+    Args:
+        model, space, eigenvalues, backend, store, client, progress: As for `equilibria`.
+
+    Returns:
+        A dataset with `status` and the variables that `equilibria` has along `equilibrium`.
+        A member without such an equilibrium gets NaN and the status `none_found`.
+
+    Example:
+        >>> import ensemble as en
+        >>> point = en.interior_equilibrium(en.load_model("mangrove"))
+        >>> round(float(point.x), 5), bool(point.stable)
+        (2.16425, True)
+    """
+    return sweep(InteriorEquilibrium(model, backend, eigenvalues), space, store, client, progress)
+
+
+class InteriorEquilibrium(RootTask):
+    """The task behind `interior_equilibrium`. Other analyses call its `run` on their own blocks."""
+
+    name = "interior_equilibrium"
+    block_size = 8192
+    cautions = {"continuum": "have a line or surface of equilibria, of which this is one point."}
+
+    def run(self, members: Members, backend: str) -> dict[str, np.ndarray]:
+        finder = self.finder(members, backend)
+        roots = find_interior(finder)
+        results = self.place(finder, roots, (roots.member,), (len(members),))
+        results["status"][np.isnan(results["residual"])] = Status.NONE_FOUND
+        return results
+
+
+def find_interior(finder: Finder) -> Roots:
+    """At most one interior root for each member of a block."""
+    everyone, centres = np.arange(len(finder.members)), finder.centres()
+    is_signed = not finder.equations.nonnegative
+    near = finder.run(Descent(finder.equations), everyone, centres)["x"]
+    roots = finder.confirm(*finder.search(everyone, near)[:2])
+    roots = roots.take(roots.x.all(axis=0) | is_signed)
+    missing = np.setdiff1d(everyone, roots.member, assume_unique=True)
+    if not missing.size:
+        return roots
+    survey = Survey(finder, Strategy())
+    survey.run(np.ones((len(centres), 1), bool), missing)
+    others = survey.roots.take(survey.roots.x.all(axis=0) | is_signed)
+    start = centres[:, others.member]
+    distance = np.abs(others.x - start if is_signed else np.log(others.x / start)).sum(axis=0)
+    others = others.take(np.argsort(distance, kind="stable"))
+    return roots.joined(others.take(np.unique(others.member, return_index=True)[1]))

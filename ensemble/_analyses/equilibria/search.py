@@ -1,0 +1,135 @@
+"""Where to start Newton's method so that it finds every root.
+
+1. Each face (each set of present populations) gets one start, which also shows whether the
+   absent populations stay absent there.
+2. Each face on which they do gets a design of starts over many orders of magnitude.
+3. Each new root is surrounded with further starts, until no new root appears.
+"""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from ensemble._analyses.equilibria.found import Finder, Roots
+from ensemble._core.types import Floats
+
+#: Decades on either side of the start, taken in turn by the starts of a design.
+_SPREADS = (1.0, 2.0, 4.0, 1.5, 3.0, 7.0)
+_MAX_ROUNDS = 6
+_POINTS_A_CALL = 2**18
+
+
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    """A caller's choices for the search."""
+
+    effort: float = 1.0  # Multiplies the number of starts.
+    guesses: Floats | None = None  # (states, guesses)
+    bounds: Floats | None = None  # (2, states), infinite where none is given.
+
+    def num_starts(self, dimension: int, is_signed: bool) -> int:
+        """The size of the design for a face with this many states present."""
+        return int(np.ceil(self.effort * (24 if is_signed else 6) * dimension))
+
+
+def all_faces(n: int) -> np.ndarray:
+    """Every choice of present states, of shape (states, faces)."""
+    return np.array(list(itertools.product((False, True), repeat=n))).T
+
+
+def _design(dimension: int, count: int, seed: int) -> Floats:
+    """A Latin hypercube in (-1, 1), of shape (dimension, count)."""
+    rng = np.random.default_rng(seed)
+    ranks = rng.permuted(np.tile(np.arange(count), (dimension, 1)), axis=1)
+    return 2 * (ranks + rng.uniform(size=ranks.shape)) / count - 1
+
+
+def scatter_factors(n: int, count: int, seed: int, is_signed: bool) -> Floats:
+    """What to multiply a point by to scatter it: along all states together, and along each."""
+    unit = _design(2 * n + 1, count, seed)
+    spreads = np.resize(_SPREADS, count)
+    factors = 10 ** (spreads * (unit[0] + np.minimum(1, 2 / spreads) * unit[1 : n + 1]))
+    return factors * np.sign(unit[n + 1 :]) if is_signed else factors
+
+
+class Survey:
+    """The search for one block of members."""
+
+    def __init__(self, finder: Finder, strategy: Strategy) -> None:
+        self._finder, self._strategy = finder, strategy
+        self._n, self._is_signed = len(finder.equations.states), not finder.equations.nonnegative
+        self.roots = finder.confirm(np.zeros(0, np.intp), np.zeros((self._n, 0)))
+
+    def run(self, faces: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """Search `faces` of the members `among`. Returns those that were still yielding roots."""
+        member = np.repeat(among, faces.shape[1])
+        x = self._finder.centres()[:, member] * np.tile(faces, len(among))
+        *candidates, is_invariant = self._finder.search(member, x)
+        self._keep(*candidates)
+        if self._strategy.guesses is not None:
+            guesses = self._strategy.guesses
+            self._try(np.repeat(among, guesses.shape[1]), np.tile(guesses, len(among)))
+        if self._is_signed:
+            self._try(among, np.zeros((self._n, len(among))))
+            self._scatter(member, self._sizes(x), self._strategy.num_starts(self._n, True), seed=0)
+        else:
+            member, x = member[is_invariant], x[:, is_invariant]
+            present = np.count_nonzero(x, axis=0)
+            for dimension in np.unique(present[present > 0]):
+                count = self._strategy.num_starts(dimension, False)
+                self._scatter(
+                    member[present == dimension], x[:, present == dimension], count, seed=0
+                )
+        done = 0
+        for seed in range(1, _MAX_ROUNDS + 1):
+            fresh = self.roots.take(np.arange(done, len(self.roots.member)))
+            done = len(self.roots.member)
+            fresh = fresh.take(~fresh.is_continuum & (fresh.x.any(axis=0) | self._is_signed))
+            if not fresh.member.size:
+                break
+            self._surround(fresh, seed)
+        return np.unique(self.roots.member[done:])
+
+    def _sizes(self, x: Floats) -> Floats:
+        return np.where(x != 0, np.abs(x), np.array(self._finder.typical)[:, None])
+
+    def _scatter(self, member: np.ndarray, x: Floats, count: int, seed: int) -> None:
+        factors = scatter_factors(self._n, count, seed, self._is_signed)
+        for part in np.array_split(
+            np.arange(len(member)), 1 + len(member) * count // _POINTS_A_CALL
+        ):
+            starts = x[:, part, None] * factors[:, None, :]
+            if self._strategy.bounds is not None:
+                low, high = self._strategy.bounds[:, :, None, None]
+                with np.errstate(invalid="ignore"):
+                    inside = low + (high - low) * (_design(self._n, count, seed)[:, None] + 1) / 2
+                is_outside = (starts != 0) & ((starts < low) | (starts > high))
+                starts = np.where(is_outside, inside, starts)
+            self._try(np.repeat(member[part], count), starts.reshape(self._n, -1))
+
+    def _surround(self, roots: Roots, seed: int) -> None:
+        """Starts in opposite pairs, near and far. A root's twin from a fold is on one side of it."""
+        count = self._strategy.num_starts(1, self._is_signed) // 2 + 1
+        half = _design(self._n, count, seed) * np.resize((3.0, 0.5, 8.0), count)
+        offsets = np.hstack([half, -half])[:, None, :]
+        x = roots.x[:, :, None]
+        starts = (
+            x + self._sizes(roots.x)[:, :, None] * offsets
+            if self._is_signed
+            else x * np.exp(offsets)
+        )
+        self._try(np.repeat(roots.member, 2 * count), starts.reshape(self._n, -1))
+
+    def _try(self, member: np.ndarray, x: Floats) -> None:
+        self._keep(*self._finder.search(member, x)[:2])
+
+    def _keep(self, member: np.ndarray, x: Floats) -> None:
+        found = self._finder.confirm(member, x, self.roots)
+        if self._strategy.bounds is not None:
+            low, high = self._strategy.bounds[:, :, None]
+            found = found.take(((found.x >= low) & (found.x <= high)).all(axis=0))
+        if found.member.size:
+            count, merged = len(self.roots.member), self.roots.joined(found)
+            first = merged.distinct()
+            self.roots = self.roots.joined(merged.take(first[first >= count]))

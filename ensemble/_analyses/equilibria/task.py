@@ -1,0 +1,50 @@
+"""What the sweeps for one equilibrium and for all of them share."""
+
+import numpy as np
+
+from ensemble._analyses.equilibria import stability
+from ensemble._analyses.equilibria.found import Finder, Roots, typical_sizes
+from ensemble._analyses.equilibria.roots import Search
+from ensemble._core.loop import Members
+from ensemble._core.model import Model, require_model
+from ensemble._core.status import Status
+from ensemble._runner.backends import check_backend, choose_backend
+from ensemble._runner.task import STATUS, Task
+
+
+class RootTask(Task):
+    """A task whose results describe roots."""
+
+    def __init__(self, model: Model, backend: str, with_eigenvalues: bool) -> None:
+        require_model(model)
+        self.model, self.equations = model, model._equations
+        self.equations.require_autonomous(self.name)
+        self._requested, self._with_eigenvalues = check_backend(backend), bool(with_eigenvalues)
+        self._typical = typical_sizes(self.equations.split(model._vector())[1])
+        dims = (self.ragged,) if self.ragged else ()
+        self._described = stability.fields(self.equations, dims, self._with_eigenvalues)
+        self.fields = [*self._described, STATUS]
+        self.coords = stability.coordinates(self.equations, self._with_eigenvalues)
+        self.settings = {"eigenvalues": int(self._with_eigenvalues)}
+
+    def backend(self) -> dict[str, str]:
+        size = len(self.model._values)
+        return choose_backend(self._requested, Search(self.equations), size, self._typical)
+
+    def finder(self, members: Members, backend: str) -> Finder:
+        """The root finder for a block."""
+        return Finder(self.equations, members, backend, self._typical)
+
+    def place(
+        self, finder: Finder, roots: Roots, where: tuple, shape: tuple
+    ) -> dict[str, np.ndarray]:
+        """`status`, and arrays of the given shape with each root's description at `where`."""
+        described = stability.describe(finder, roots, self._with_eigenvalues)
+        results = {}
+        for name, field in self._described:
+            results[name] = np.full((*shape, *described[name].shape[1:]), field.fill, field.dtype)
+            results[name][where] = described[name]
+        status = np.zeros(shape[0], np.int8)
+        is_finite = np.isfinite(described["jacobian"]).all(axis=(1, 2))
+        status[roots.member[~is_finite]] = Status.JACOBIAN_NOT_FINITE
+        return {**results, "status": status}
