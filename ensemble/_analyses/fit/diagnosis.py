@@ -1,0 +1,142 @@
+"""What a reader of a fit must be told."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ensemble._analyses.fit.columns import listed
+from ensemble._analyses.fit.data import series_names
+from ensemble._analyses.fit.problem import Problem
+from ensemble._analyses.fit.search import Search
+from ensemble._analyses.fit.steady import Equilibria
+from ensemble._analyses.fit.uncertainty import Uncertainty
+from ensemble._core.types import Floats
+
+
+def doubts(problem: Problem, found: Search, best: Uncertainty) -> Iterator[str]:
+    """Reasons not to trust the estimates or their errors. The caller is warned of these."""
+    names = np.array(problem.unknowns.names)
+    yield from dict.fromkeys(doubt for one in problem.experiments for doubt in one.doubts)
+    if not found.ends.is_converged[found.winner]:
+        yield (
+            "The fit did not converge: the cost was still falling, or the model fails just beyond "
+            "these values. Try better guesses, bounds, or fewer free values."
+        )
+    elif found.is_best.sum() == 1 and len(found.starts) >= 16:
+        yield "Only one start reached this optimum, so there may be a better one. Raise starts."
+    for group in best.groups:
+        if len(group) == 1:
+            yield f"Not identifiable: the data do not determine {names[group[0]]}. Fix its value."
+        else:
+            yield (
+                f"Not identifiable: the data cannot tell {', '.join(names[group])} apart, so their "
+                "values are one choice of many. Fix one, or observe more."
+            )
+    for j in np.flatnonzero(best.is_at_bound & ~best.is_open).tolist():
+        yield _at_bound(problem, best.x, j)
+    if not best.dof:
+        yield "There are no more observations than unknowns, so the errors cannot be estimated."
+    yield from _rival(problem, found, best)
+    yield from _overdispersion(problem, best)
+
+
+def remarks(problem: Problem, found: Search, best: Uncertainty) -> Iterator[str]:
+    """What is worth knowing, but may well be intended."""
+    if found.is_aliased[found.winner]:
+        yield "The fitted curve oscillates faster than the data were sampled. Bound the rates?"
+    is_vague = problem.unknowns.is_log & (best.errors > 1) & ~best.is_open & ~best.is_at_bound
+    if is_vague.any():
+        names = ", ".join(np.array(problem.unknowns.names)[is_vague])
+        yield f"The error of {names} exceeds the estimate. Use intervals(method='profile')."
+    if unused := dict.fromkeys(name for one in problem.experiments for name in one.unused):
+        yield f"Columns not used: {listed(unused)}."
+    if isinstance(problem.predictor, Equilibria):
+        yield from _instability(problem, problem.predictor, best.x)
+        return
+    yield from _fixed_starts(problem)
+    if best.cost > problem.blur(best.cost):
+        yield from _autocorrelation(problem, best.x)
+
+
+def _at_bound(problem: Problem, x: Floats, j: int) -> str:
+    unknowns = problem.unknowns
+    bound = unknowns.high[j] if x[j] >= unknowns.box[1][j] else unknowns.low[j]
+    may_be_negative = unknowns.slot[j] < len(problem.experiments[0].model.params) and bound == 0
+    fix = " or allow it any sign with the bounds (None, None)" if may_be_negative else ""
+    return (
+        f"{unknowns.names[j]} ended at its bound, {bound:g}, where standard errors do not hold. "
+        f"Use intervals(method='profile'){fix if unknowns.is_log[j] else ''}."
+    )
+
+
+def _rival(problem: Problem, found: Search, best: Uncertainty) -> Iterator[str]:
+    """Another optimum that the data allow, far outside the errors of this one."""
+    ends, unknowns = found.ends, problem.unknowns
+    allowed = best.quantile(0.95) ** 2 * best.variance + problem.blur(best.cost)
+    gaps = np.abs(ends.x - best.x)
+    is_far = (gaps > 5 * best.errors) & (gaps > 1e-2) & ~best.is_at_bound
+    is_rival = ends.is_converged & (ends.cost <= best.cost + allowed) & is_far.any(axis=1)
+    is_rival &= ~found.is_aliased | found.is_aliased[found.winner]
+    if is_rival.any():
+        i = np.argmin(np.where(is_rival, ends.cost, np.inf))
+        pairs = zip(np.array(unknowns.names)[is_far[i]], unknowns.values(ends.x[i])[is_far[i]])
+        yield (
+            f"Another optimum fits about as well (sse {ends.cost[i]:.6g}), with "
+            f"{', '.join(f'{name} = {value:.4g}' for name, value in pairs)}. The errors do not "
+            "allow for it. Give bounds to choose."
+        )
+
+
+def _residuals(problem: Problem, x: Floats) -> Floats:
+    return problem.noise.misfit(problem.predict(x[None]).mean[0]).residual
+
+
+def _overdispersion(problem: Problem, best: Uncertainty) -> Iterator[str]:
+    dof = len(problem.noise.observed) - best.rank
+    if problem.noise.has_variance or not dof:
+        return
+    # Pearson's statistic is inflated by one rare count, and the deviance by many small ones.
+    statistic = min(np.sum(_residuals(problem, best.x) ** 2), best.cost)
+    if statistic > 1.5 * dof and special.chdtrc(dof, statistic) < 1e-3:
+        yield (
+            f"The counts vary {statistic / dof:.3g} times as much as Poisson noise would, so the "
+            f"errors are about {np.sqrt(statistic / dof):.2g} times too small. Use "
+            "noise='lognormal', or a better model."
+        )
+
+
+def _instability(problem: Problem, predictor: Equilibria, x: Floats) -> Iterator[str]:
+    values, count = problem.unknowns.values(x[None]), 0
+    for index, experiment in enumerate(problem.experiments):
+        count += predictor.count_unstable(experiment, *problem.unknowns.of_member(index, values))
+    if count:
+        yield f"The fitted equilibrium is unstable in {count} row(s), so it would not be seen."
+
+
+def _fixed_starts(problem: Problem) -> Iterator[str]:
+    """A start that was left at the model's value by oversight bends every estimate."""
+    for index, one in enumerate(problem.experiments):
+        for i, (state, start) in enumerate(one.model.states.items()):
+            t, y = one.means(i)
+            name = f"{state}_0"
+            is_fixed = problem.unknowns.is_fixed(index, one.model._index(name))
+            if not is_fixed or name in one.known or one.positions[0] not in t:
+                continue
+            if abs(y[0] - start) > 0.25 * max(abs(start), np.abs(y).mean()):
+                yield f"{name} is held at {start:g}, but the data start at {y[0]:g}. Free it?"
+
+
+def _autocorrelation(problem: Problem, x: Floats) -> Iterator[str]:
+    sizes = np.cumsum([len(one.observed) for one in problem.experiments])
+    names, runs = series_names(problem.experiments[0].model), {}
+    for one, residuals in zip(problem.experiments, np.split(_residuals(problem, x), sizes)):
+        for i in np.unique(one.series):
+            r = residuals[one.series == i][np.argsort(one.point[one.series == i], kind="stable")]
+            if r[1:] @ r[:-1] > max(0.4, 2.5 / np.sqrt(len(r))) * (r @ r):
+                runs[names[i]] = True
+    if runs:
+        yield (
+            f"Successive residuals of {', '.join(runs)} are correlated: the model misses part of "
+            "the pattern, and the errors are too small."
+        )

@@ -1,0 +1,107 @@
+"""The entry point: checks, the search, and the verdict."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ensemble._analyses.fit import diagnosis
+from ensemble._analyses.fit.data import read_experiments
+from ensemble._analyses.fit.noise import check_starts, read_noise
+from ensemble._analyses.fit.problem import Predictor, Problem, Stage
+from ensemble._analyses.fit.result import Fit
+from ensemble._analyses.fit.search import search
+from ensemble._analyses.fit.steady import Equilibria
+from ensemble._analyses.fit.trajectories import Trajectories
+from ensemble._analyses.fit.uncertainty import assess
+from ensemble._analyses.fit.unknowns import read_unknowns
+from ensemble._core import checks
+from ensemble._core.errors import EnsembleWarning, InputError
+from ensemble._core.model import Model, require_model
+from ensemble._integrators.plan import plan
+from ensemble._runner.backends import check_backend
+
+#: Equilibria are found to rounding error, whatever `rtol` is.
+_ROOT_RTOL = 1e-11
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    free: Iterable[str] | Mapping[str, tuple[float | None, float | None] | None],
+    columns: Mapping[str, Any] | None = None,
+    noise: str = "normal",
+    offset: float = 0.0,
+    weights: Mapping[str, float] | None = None,
+    steady: bool = False,
+    t0: float | None = None,
+    starts: int = 48,
+    seed: int = 0,
+    rtol: float = 1e-8,
+    solver: str = "auto",
+    backend: str = "auto",
+) -> Fit:
+    """Estimate parameters and start values by maximum likelihood, from many starts at once.
+
+    Args:
+        model: The equations. Its values are the guesses for what is free, and fix the rest.
+        data: A DataFrame indexed by time, as `read_series` gives, or with a column `time`. NaN is
+            a gap, and repeated times are replicates. For experiments that share parameters, a
+            list or dict of DataFrames, or of pairs (DataFrame, dict of known values).
+        free: The names to estimate: parameters, and `<state>_0`, of which each experiment has its
+            own. A dict gives each name bounds `(low, high)`, either of which may be None. Without
+            bounds, a value whose guess is positive stays positive.
+        columns: The column for a state or output, or None to leave it out. The rest are matched
+            by name, regardless of case, spaces and a unit in brackets.
+        noise: `"normal"`, `"lognormal"` or `"poisson"`.
+        offset: Lognormal noise is normal in log(y + offset), which admits zeros.
+        weights: A factor on the squared residuals of a state: 1/variance, up to a common factor.
+        steady: Whether the rows are equilibria. Columns named as parameters give their settings.
+        t0: The time of the start values; by default each experiment's first.
+        starts: How many starts to minimise from. The first is the model's own values.
+        seed: For the others.
+        rtol, solver, backend: As for `simulate`. The early search uses a looser `rtol`.
+
+    Returns:
+        A `Fit`, with `values` and `stderr` by name, `sse`, `aic`, `correlation`, `converged`,
+        `unidentifiable`, `num_best`, `notes`, the fitted `model`, and `intervals()`. There is an
+        `EnsembleWarning` if the estimates or their errors are in doubt.
+
+    Example:
+        >>> import pandas as pd, ensemble as en
+        >>> decay = en.Model(lambda t, u, p: -p.k * u.x, {"x": 1.0}, {"k": 1.0})
+        >>> data = pd.DataFrame({"time": [0, 1, 2, 3], "x": [80.5, 39.4, 20.3, 9.9]})
+        >>> result = en.fit(decay, data, free=["k", "x_0"])
+        >>> round(result.values["k"], 2), round(result.stderr["k"], 3)
+        (0.7, 0.009)
+    """
+    require_model(model)
+    starts, seed = checks.whole(starts, "starts"), checks.whole(seed, "seed", 0)
+    t0, backend = None if t0 is None else checks.number(t0, "t0"), check_backend(backend)
+    unit_plan = plan(model._equations, 0.0, 1.0, solver=solver, rtol=rtol)
+    if unit_plan.solver == "rk4":
+        raise InputError("fit needs error control, which solver='rk4' lacks. Use solver='auto'.")
+    experiments = read_experiments(model, data, columns, t0, bool(steady))
+    unknowns = read_unknowns(model, free, experiments)
+    measure = read_noise(noise, offset, weights, experiments)
+    if len(measure.observed) < len(unknowns):
+        raise InputError(
+            f"{len(measure.observed)} observation(s) cannot determine {len(unknowns)} free values. "
+            "Free fewer, or add data."
+        )
+    predictor: Predictor
+    if not steady:
+        check_starts(measure, experiments, unknowns)
+        slots = unknowns.of_member(0, unknowns.guess)[0]
+        predictor, accuracy = Trajectories(experiments, slots, unit_plan, backend), unit_plan.rtol
+    elif t0 is not None or unknowns.slot.max() >= len(model.params):
+        raise InputError("Equilibria do not depend on t0 or start values. Free only parameters.")
+    else:
+        predictor, accuracy = Equilibria(experiments, backend), _ROOT_RTOL
+    problem = Problem(experiments, unknowns, measure, predictor, Stage(accuracy))
+    found = search(problem, starts, seed, bool(steady))
+    best = assess(problem, found.ends.x[found.winner])
+    doubts = tuple(diagnosis.doubts(problem, found, best))
+    if doubts:
+        warnings.warn(" ".join(doubts), EnsembleWarning, stacklevel=2)
+    return Fit(problem, found, best, (*doubts, *diagnosis.remarks(problem, found, best)))

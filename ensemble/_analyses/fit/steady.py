@@ -1,0 +1,96 @@
+"""Predicting equilibria, with derivatives from the implicit function theorem."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble._analyses.equilibria.found import Finder, Roots, typical_sizes
+from ensemble._analyses.equilibria.implicit import state_derivatives
+from ensemble._analyses.equilibria.interior import find_interior
+from ensemble._analyses.equilibria.roots import OnEquations, Search
+from ensemble._analyses.fit.data import Experiment
+from ensemble._analyses.fit.problem import Prediction, Stage
+from ensemble._core.loop import Given, Members
+from ensemble._core.status import Status
+from ensemble._core.types import Array, Floats
+from ensemble._runner.backends import choose_backend
+
+
+@dataclasses.dataclass(frozen=True)
+class _Observe(OnEquations):
+    """At a root: the states and outputs, their derivatives (params, series), and the Jacobian."""
+
+    def finish(self, given: Given, state: Any) -> dict[str, Array]:
+        def observe(x: Array, p: Array) -> Array:
+            return jnp.concatenate([x, self.equations.observe(0.0, x, p)])
+
+        p, x = self.equations.split(given.values)
+        mean, along = jax.linearize(observe, x, p)
+        slopes = jax.vmap(along)(state_derivatives(self.equations, x, p), np.eye(len(p)))
+        return {"mean": mean, "slopes": slopes, "jacobian": self.equations.jacobian(x, p)}
+
+
+class Equilibria:
+    """The predictor for steady states: the interior equilibrium, sought from the observed one.
+
+    Where there is none, a row with a population at 0 gets the equilibrium without it.
+    """
+
+    def __init__(self, experiments: list[Experiment], backend: str) -> None:
+        model = experiments[0].model
+        self._equations = model._equations
+        self._equations.require_autonomous("fit with steady=True")
+        self._observed = {one.label: _observed_states(one) for one in experiments}
+        self._typical = typical_sizes(np.abs(np.hstack([*self._observed.values()])).mean(axis=1))
+        loop, size = Search(self._equations), len(model._values)
+        self.backend = choose_backend(backend, loop, size, self._typical)["backend"]
+
+    def __call__(
+        self, experiment: Experiment, slots: tuple[int, ...], values: Floats, stage: Stage
+    ) -> Prediction:
+        roots, results = self._solve(experiment, slots, values)
+        shape = len(values), len(experiment.positions)
+        found = np.vstack([results["mean"][None], results["slopes"][list(slots)]]).T
+        rows = np.full((np.prod(shape), *found.shape[1:]), np.nan)
+        rows[roots.member] = np.where(roots.is_continuum[:, None, None], np.nan, found)
+        status = np.full(len(rows), Status.NONE_FOUND)
+        status[roots.member] = np.where(roots.is_continuum, Status.SINGULAR_JACOBIAN, 0)
+        chosen = rows.reshape(*shape, *rows.shape[1:])[:, experiment.point, experiment.series]
+        worst = status.reshape(shape)[:, experiment.point].max(axis=1)
+        return Prediction(chosen[..., 0], chosen[..., 1:], worst)
+
+    def count_unstable(self, experiment: Experiment, slots: tuple[int, ...], values: Floats) -> int:
+        """How many of the equilibria at these values repel."""
+        jacobians = np.moveaxis(self._solve(experiment, slots, values)[1]["jacobian"], -1, 0)
+        rates = np.linalg.eigvals(jacobians[np.isfinite(jacobians).all(axis=(1, 2))])
+        return int(np.sum(rates.real.max(axis=1) > 1e-8 * np.abs(rates).max(axis=1)))
+
+    def _solve(
+        self, experiment: Experiment, slots: tuple[int, ...], values: Floats
+    ) -> tuple[Roots, dict[str, np.ndarray]]:
+        """One member for each row of each of `values`."""
+        model, count = experiment.model, len(values)
+        starts = np.tile(self._observed[experiment.label], count)
+        columns = {model._index(name): np.tile(v, count) for name, v in experiment.by_point.items()}
+        columns |= dict(enumerate(starts, len(model.params)))
+        repeated = np.repeat(values.T, len(experiment.positions), axis=1)
+        members = Members(model._vector(), slots, repeated).with_columns(columns)
+        finder = Finder(self._equations, members, self.backend, self._typical)
+        roots = find_interior(finder)
+        extinct = np.setdiff1d(np.flatnonzero(~starts.all(axis=0)), roots.member)
+        if extinct.size:
+            roots = roots.joined(finder.confirm(*finder.search(extinct, starts[:, extinct])[:2]))
+        return roots, finder.run(_Observe(self._equations), roots.member, roots.x)
+
+
+def _observed_states(experiment: Experiment) -> Floats:
+    """Of shape (state, row), with the model's start where a state was not observed."""
+    start = np.array(list(experiment.model.states.values()))
+    sizes = typical_sizes(start) if experiment.model.nonnegative else start
+    states = np.repeat(np.array(sizes)[:, None], len(experiment.positions), axis=1)
+    is_state = experiment.series < len(start)
+    states[experiment.series[is_state], experiment.point[is_state]] = experiment.observed[is_state]
+    return np.maximum(states, 0.0) if experiment.model.nonnegative else states

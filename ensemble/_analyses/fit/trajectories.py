@@ -1,0 +1,138 @@
+"""Predicting a time series and its derivatives: in one go, or in segments tied to the data."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble._analyses.fit.data import Experiment
+from ensemble._analyses.fit.problem import Prediction, Stage, last_point
+from ensemble._core.equations import Equations
+from ensemble._core.loop import Members
+from ensemble._core.types import Array, Floats
+from ensemble._integrators.block import Integration
+from ensemble._integrators.plan import Plan
+from ensemble._integrators.systems import Sensitivities
+from ensemble._integrators.trajectory import Trajectory
+from ensemble._runner.backends import XLA
+
+_MIN_SEGMENTS, _MAX_SEGMENTS = 12, 120
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithOutputs(Sensitivities):
+    """Each reported row holds the model's outputs after its states."""
+
+    def observe(self, t: Array, y: Array, values: Array) -> Array:
+        rows = self._rows(super().observe(t, y, values))
+        p = self.equations.split(values)[0]
+        outputs, along = jax.linearize(lambda y, p: self.equations.observe(t, y, p), rows[0], p)
+        slopes = jax.vmap(along)(rows[1:], np.eye(len(values))[list(self.wrt), : len(p)])
+        return jnp.concatenate([rows, jnp.concatenate([outputs[None], slopes])], axis=1).ravel()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Narrow(Trajectory):
+    """A fit has dozens of members where a sweep has thousands, and XLA steps whole batches."""
+
+    @property
+    def batch_width(self) -> int:
+        return 16 if self.integrator.stepper.is_implicit else 32
+
+
+class Trajectories:
+    """The predictor for time series. `plan` holds the caller's settings, whatever its times."""
+
+    def __init__(
+        self, experiments: list[Experiment], slots: tuple[int, ...], plan: Plan, backend: str
+    ) -> None:
+        self._equations: Equations = experiments[0].model._equations
+        has_outputs = any(e.series.max() >= len(self._equations.states) for e in experiments)
+        self._system, self._plan = _WithOutputs if has_outputs else Sensitivities, plan
+        self._num_marks = max(len(one.positions) for one in experiments)
+        self._joints = {one.label: _joints(one) for one in experiments}
+        sample = Integration(
+            self._system(self._equations, slots or (0,)), plan, np.zeros(1), _Narrow
+        )
+        self.backend = sample.choose_backend(backend)["backend"]
+
+    def __call__(
+        self, experiment: Experiment, slots: tuple[int, ...], values: Floats, stage: Stage
+    ) -> Prediction:
+        members = Members(experiment.model._vector(), slots, values.T)
+        if stage.pull:
+            rows, status = self._in_segments(experiment, members, stage)
+        else:
+            last = last_point(experiment, stage)
+            rows, status = self._run(experiment, members, slots or (0,), stage, 0, last)
+        chosen = rows[:, np.minimum(experiment.point, rows.shape[1] - 1), experiment.series]
+        return Prediction(chosen[..., 0], chosen[..., 1 : 1 + len(slots)], status)
+
+    def _run(
+        self,
+        experiment: Experiment,
+        members: Members,
+        wrt: tuple[int, ...],
+        stage: Stage,
+        first: int,
+        last: int,
+    ) -> tuple[Floats, np.ndarray]:
+        """Samples from point `first` to `last`, of shape (member, time, series, 1 + wrt)."""
+        times, span = experiment.positions[first : last + 1], np.ptp(experiment.positions)
+        plan = dataclasses.replace(self._plan, t0=times[0], t1=times[-1], rtol=stage.rtol)
+        if not self._equations.is_autonomous:
+            plan = dataclasses.replace(plan, dt=plan.dt * span)
+        if stage.budget is not None:
+            solver = "tsit5" if plan.solver == "auto" else plan.solver
+            steps = int(stage.budget * max(0.1, np.ptp(times) / span))
+            plan = dataclasses.replace(plan, solver=solver, max_steps=min(steps, plan.max_steps))
+        # XLA compiles again for each number of marks. Those at infinity are never reached.
+        padding = max(0, self._num_marks - len(times)) if self.backend == XLA else 0
+        marks = np.concatenate([times, np.full(padding, np.inf)])
+        integration = Integration(self._system(self._equations, wrt), plan, marks, _Narrow)
+        results = integration.run(members, self.backend)
+        samples = results["samples"][..., : len(times)]
+        rows = samples.reshape(1 + len(wrt), -1, len(members), len(times))
+        return rows.transpose(2, 3, 1, 0), results["status"]
+
+    def _in_segments(
+        self, experiment: Experiment, members: Members, stage: Stage
+    ) -> tuple[Floats, np.ndarray]:
+        """Multiple shooting. Unobserved states run on from one segment into the next."""
+        n, num_params = len(self._equations.states), len(self._equations.params)
+        slots, starts = members.varying, tuple(range(num_params, num_params + n))
+        k = sum(slot < num_params for slot in slots)
+        wrt = slots[:k] + starts
+        # The derivatives of a segment's parameters and start with respect to the unknowns.
+        chain = np.tile(np.equal.outer(wrt, slots) * 1.0, (len(members), 1, 1))
+        points, targets = self._joints[experiment.label]
+        pieces, status = [], np.zeros(len(members), np.int8)
+        for first, last, target in zip(points, points[1:], targets[1:]):
+            rows, outcome = self._run(experiment, members, wrt, stage, first, last)
+            piece = np.concatenate([rows[..., :1], rows[..., 1:] @ chain[:, None]], axis=-1)
+            pieces.append(piece[:, 1:] if first else piece)
+            status = np.where(status, status, outcome)
+            kept = np.where(np.isnan(target), 1.0, 1 - stage.pull)
+            state = kept * piece[:, -1, :n, 0] + (1 - kept) * np.nan_to_num(target)
+            chain[:, k:] = kept[:, None] * piece[:, -1, :n, 1:]
+            members = members.with_columns(dict(zip(starts, state.T)))
+        return np.concatenate(pieces, axis=1), status
+
+
+def _joints(experiment: Experiment) -> tuple[np.ndarray, Floats]:
+    """The points at which segments meet, and the data there: (joint, state), NaN if unknown."""
+    means = {i: experiment.means(i) for i in np.unique(experiment.series)}
+    # Eight segments a cycle are short enough for a wrong period not to matter.
+    crossings = max(np.count_nonzero(np.diff(y > y.mean())) for _, y in means.values())
+    count = np.clip(4 * crossings, _MIN_SEGMENTS, _MAX_SEGMENTS)
+    points = np.unique(np.linspace(0, len(experiment.positions) - 1, count + 1).round().astype(int))
+    times = experiment.positions[points]
+    targets = np.full((len(points), len(experiment.model.states)), np.nan)
+    for i in means.keys() & range(targets.shape[1]):
+        t, y = means[i]
+        if experiment.model.nonnegative:  # A population restarted from 0 could never recover.
+            y = np.maximum(y, y[y > 0].min() / 2 if (y > 0).any() else 0.0)
+        is_near = np.abs(t - times[:, None]).min(axis=1) <= np.median(np.diff(times)) / 2
+        targets[is_near, i] = np.interp(times[is_near], t, y)
+    return points, targets
