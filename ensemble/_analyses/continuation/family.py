@@ -1,0 +1,161 @@
+"""A model as a function of z: its states, then the one or two parameters that are free."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble._analyses.continuation.path import Wall
+from ensemble._analyses.newton import newton, newton_step
+from ensemble._core.equations import Equations
+from ensemble._core.types import Array, Floats
+
+#: A state this many times larger than at any seed has left for infinity.
+_FAR = 1e8
+
+
+def compiled(*static: int) -> Callable:
+    """`jax.jit` with light optimisation: this code runs for less time than it takes to compile."""
+    options = {"xla_backend_optimization_level": 0}
+    return functools.partial(jax.jit, static_argnums=static, compiler_options=options)
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """The equations, and which parameters are free. It is the key of all compiled code here."""
+
+    equations: Equations
+    free: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return len(self.equations.states)
+
+    def split(self, z: Array, params: Array) -> tuple[Array, Array]:
+        """The states and all parameters."""
+        for position, index in enumerate(self.free, start=-len(self.free)):
+            params = jnp.where(np.arange(len(params)) == index, z[position], params)
+        return z[: self.size], params
+
+    def __call__(self, z: Array, params: Array) -> Array:
+        """The derivatives of the states."""
+        return self.equations(0.0, *self.split(z, params))
+
+    def linearise(self, z: Array, params: Array) -> tuple[Array, Array]:
+        """The derivatives, and their Jacobian in the states and the free parameters."""
+        y, p = self.split(z, params)
+        columns = [self.equations.jacobian(y, p)]
+        for dp in np.eye(len(p))[list(self.free)]:
+            columns.append(self.equations.tangent(0.0, y, p, jnp.zeros_like(y), jnp.asarray(dp)))
+        return self.equations(0.0, y, p), jnp.column_stack(columns)
+
+
+@compiled(0)
+def _evaluate(field: Field, z: Array, params: Array) -> Array:
+    return jnp.vstack([field(z, params), field.equations.jacobian(*field.split(z, params))])
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """A field with its numbers: fixed parameters, ranges, and the sizes of the states."""
+
+    field: Field
+    params: Floats
+    ranges: Floats  # (free, 2)
+    bounds: Floats  # (states, 2), infinite where the caller gave none.
+    small: Floats  # For each state, the size below which changes count as absolute.
+    large: Floats  # And the largest size seen.
+    max_step: float
+
+    def scale(self, z: Floats) -> Floats:
+        """What counts as a change of 1 in each state and free parameter."""
+        widths = self.ranges[:, 1] - self.ranges[:, 0]
+        # Steps shorten near 0, where a range over several decades has most of its detail.
+        free = np.minimum(widths, np.abs(z[-len(widths) :]) + 0.05 * widths)
+        return np.concatenate([np.hypot(z[: self.field.size], self.small), free])
+
+    def range_walls(self) -> list[Wall]:
+        """The ends of the ranges."""
+        return [
+            Wall(position, bound, side, "range")
+            for position, bounds in enumerate(self.ranges, start=-len(self.ranges))
+            for bound, side in zip(bounds, (-1, 1))
+        ]
+
+    def walls(self) -> list[Wall]:
+        """The ends of the ranges and of the bounds, and the edge of the nonnegative region."""
+        walls = self.range_walls()
+        for i, (low, high) in enumerate(self.bounds):
+            is_edge = self.field.equations.nonnegative and low <= 0
+            walls.append(Wall(i, 0.0, -1, "edge") if is_edge else Wall(i, low, -1, "range"))
+            walls.append(Wall(i, high, 1, "range"))
+        return [wall for wall in walls if np.isfinite(wall.value)]
+
+    def sliced(self, axis: int, level: float) -> "Family":
+        """Of two free parameters, leave `axis` free and hold the other at `level`."""
+        params = self.params.copy()
+        params[self.field.free[1 - axis]] = level
+        field = Field(self.field.equations, (self.field.free[axis],))
+        return dataclasses.replace(self, field=field, params=params, ranges=self.ranges[[axis]])
+
+    def is_far(self, states: Floats) -> bool:
+        """Whether any state has left for infinity."""
+        return bool((np.abs(states) > _FAR * self.large).any())
+
+    def derivatives(self, z: Floats) -> Floats:
+        """The derivatives of the states."""
+        return np.asarray(_evaluate(self.field, z, self.params))[0]
+
+    def jacobian(self, z: Floats) -> Floats:
+        """The Jacobian in the states."""
+        return np.asarray(_evaluate(self.field, z, self.params))[1:]
+
+    def eigenvalues(self, z: Floats) -> np.ndarray:
+        """The eigenvalues by falling real part; NaN where the equations have no derivative."""
+        jacobian = self.jacobian(z)
+        if not np.isfinite(jacobian).all():
+            return np.full(len(jacobian), complex(np.nan, np.nan))
+        return np.sort_complex(np.linalg.eigvals(jacobian))[::-1]
+
+
+def solve_on_plane(
+    linearise: Callable[[Array], tuple[Array, Array]], plane: Array, num_states: int
+) -> Array:
+    """Correct a guess onto a curve. `plane` holds the guess, a direction and the scale.
+
+    The result holds the point (NaN on failure), its tangent, and the sign of the bordered
+    determinant, which changes where another curve crosses.
+    """
+    guess, direction, scale = plane
+    normal = direction / scale
+
+    def bordered(offset: Array) -> tuple[Array, Array]:
+        z = guess + scale * offset
+        residual, jacobian = linearise(z)
+        residual = jnp.append(residual, normal @ offset)
+        matrix = jnp.vstack([jacobian * scale, normal])
+        is_held = _absent(z, residual, matrix, num_states)
+        return residual, jnp.where(is_held | is_held[:, None], jnp.eye(len(z)), matrix)
+
+    root = newton(bordered, jnp.zeros_like(guess), tolerance=1e-9, max_steps=10)
+    matrix = bordered(root.x)[1]
+    tangent = newton_step(-jnp.eye(len(guess))[-1], matrix, jnp.linalg.solve)
+    z = jnp.where(root.is_converged, guess + scale * root.x, jnp.nan)
+    return jnp.concatenate([z, scale * tangent, jnp.linalg.slogdet(matrix)[0][None]])
+
+
+def _absent(z: Array, residual: Array, matrix: Array, num_states: int) -> Array:
+    """The states at 0 that nothing moves from there.
+
+    Holding them keeps them at exactly 0, and makes a point where they could invade a regular one.
+    """
+
+    def release(_: int, is_held: Array) -> Array:
+        return is_held & ~jnp.any((matrix != 0) & ~is_held, axis=1)
+
+    candidates = (z == 0) & (residual == 0) & (np.arange(len(z)) < num_states)
+    return jax.lax.fori_loop(0, num_states, release, candidates)

@@ -1,0 +1,112 @@
+"""What second and third derivatives say of a bifurcation point."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from ensemble._analyses.continuation.family import Family, Field, compiled
+from ensemble._core.types import Array, Floats
+
+#: Every choice of the real (0) or imaginary (1) part of three vectors.
+_PARTS = np.array(list(itertools.product((0, 1), repeat=3)))
+
+
+class Mode(NamedTuple):
+    """An eigenvalue with its vectors: J right = value right, and left J = value left."""
+
+    value: complex
+    right: np.ndarray
+    left: np.ndarray
+
+
+def modes(family: Family, z: Floats) -> list[Mode]:
+    """The modes at a point, by falling real part. Entries that are rounding error are 0."""
+    scale = family.scale(z)[: family.field.size]
+    jacobian = family.jacobian(z) * scale / scale[:, None]
+    # LAPACK's own scaling of very small or large matrices is not to be relied on.
+    size = np.abs(jacobian).max() or 1.0
+    values, left, right = scipy.linalg.eig(jacobian / size, left=True)
+    left, right = (np.where(np.abs(v) < 1e-11, 0.0, v) for v in (left.conj(), right))
+    order = np.argsort(values)[::-1]
+    return [Mode(size * values[i], right[:, i] * scale, left[:, i] / scale) for i in order]
+
+
+def nearest_mode(family: Family, z: Floats, value: complex) -> Mode:
+    """The mode whose eigenvalue is nearest to `value`."""
+    return min(modes(family, z), key=lambda mode: abs(mode.value - value))
+
+
+@compiled(0)
+def _real_forms(field: Field, z: Array, params: Array, triples: Array) -> Array:
+    def along(fn: Callable, direction: Array) -> Callable:
+        return lambda z: jax.jvp(fn, (z,), (direction,))[1]
+
+    def forms(triple: Array) -> Array:
+        first = along(lambda z: field(z, params), triple[0])
+        both = jax.jvp(lambda z: jax.jvp(first, (z,), (triple[1],)), (z,), (triple[2],))
+        return jnp.stack([*both[0], both[1][1]])
+
+    return jax.vmap(forms)(triples)
+
+
+def _forms(family: Family, z: Floats, *vectors: np.ndarray) -> list[np.ndarray]:
+    """Df(a), D2f(a, b) and D3f(a, b, c) for complex vectors. Missing entries are 0."""
+    padded = np.zeros((3, len(z)), complex)
+    for row, vector in zip(padded, vectors):
+        row[: len(vector)] = vector
+    triples = np.array([padded.real, padded.imag])[_PARTS, np.arange(3)]
+    real = np.asarray(_real_forms(family.field, z, family.params, triples))
+    if not np.isfinite(real).all():  # A power of an absent species gives 0 times infinity.
+        nudged = np.where(z == 0, 1e-40 * family.scale(z), z)
+        real = np.asarray(_real_forms(family.field, nudged, family.params, triples))
+    # A form of lower order appears once for each choice of parts of the vectors that it lacks.
+    return [1j ** _PARTS[:, : k + 1].sum(axis=1) @ real[:, k] / 2 ** (2 - k) for k in range(3)]
+
+
+def first_lyapunov(family: Family, z: Floats, mode: Mode) -> float:
+    """The first Lyapunov coefficient at a Hopf point, for |q| = 1 and not divided by the frequency.
+
+    It is NaN where a zero or resonant eigenvalue leaves it undefined.
+    """
+    scale = family.scale(z)[: family.field.size]
+    jacobian = family.jacobian(z) * scale / scale[:, None]
+    q = mode.right / np.linalg.norm(mode.right)
+
+    def response(shift: complex, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        forcing = _forms(family, z, a, b)[1] / scale
+        return scale * np.linalg.solve(shift * np.eye(len(q)) - jacobian, forcing)
+
+    try:
+        mean, double = response(0, q, q.conj()), response(2j * mode.value.imag, q, q)
+    except np.linalg.LinAlgError:
+        return np.nan
+    cubic = _forms(family, z, q, q, q.conj())[2]
+    cubic += 2 * _forms(family, z, q, mean)[1] + _forms(family, z, q.conj(), double)[1]
+    return float((mode.left @ cubic / (mode.left @ q)).real / 2)
+
+
+def sotomayor(family: Family, z: Floats, mode: Mode) -> tuple[float, float, float]:
+    """v f_p, v Df_p u and v D2f(u, u), where the largest entry of each null vector is +1."""
+    u, v = _peak_at_one(mode.right.real), _peak_at_one(mode.left.real)
+    by_parameter, mixed, _ = _forms(family, z, np.eye(len(z))[-1], u)
+    curvature = _forms(family, z, u, u)[1]
+    return float(v @ by_parameter.real), float(v @ mixed.real), float(v @ curvature.real)
+
+
+def _peak_at_one(vector: Floats) -> Floats:
+    # Of entries that tie, the first is taken, whatever rounding error says.
+    return vector / vector[np.argmax(np.abs(vector) >= (1 - 1e-7) * np.abs(vector).max())]
+
+
+def is_upright(family: Family, z: Floats, mode: Mode, tangent: Floats) -> bool:
+    """Whether the branch that crosses one with this tangent starts at a constant parameter."""
+    u = mode.right.real
+    u = u / np.linalg.norm(u / family.scale(z)[:-1])
+    curvature, mixed = (mode.left.real @ _forms(family, z, u, w)[1].real for w in (u, tangent))
+    return bool(abs(curvature) <= 1e-7 * abs(mixed))

@@ -1,0 +1,159 @@
+"""Branches of limit cycles as a continuation problem."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble._analyses.continuation import collocation, mesh
+from ensemble._analyses.continuation.family import Family
+from ensemble._analyses.continuation.floquet import multipliers
+from ensemble._analyses.continuation.network import Point
+from ensemble._analyses.continuation.path import Node, Problem
+from ensemble._core.types import Floats
+
+#: A multiplier this close to the unit circle may be on either side of it.
+ON_CIRCLE = 1e-7
+#: The amplitude of the first cycle, and of the last before a branch returns to an equilibrium.
+_SMALL = 2e-3
+_FIRST_MESH, _FINEST_MESH = 32, 256
+_WANTED_ERROR, _WORST_ERROR = 3e-6, 1e-3
+
+
+class Orbit(NamedTuple):
+    """What a node knows of its cycle."""
+
+    widths: Floats
+    velocities: Floats
+    multipliers: np.ndarray  # Without the trivial one, by falling modulus.
+
+
+class Periodic(Problem):
+    """The cycles born at one Hopf point. z holds a profile, the log period and the parameter."""
+
+    min_step = 1e-6
+    crossing_step = 1e-3
+    max_nodes = 2000
+
+    def __init__(self, family: Family, hopf: Point) -> None:
+        self.family, self.hopf = family, hopf
+        self.walls, self.max_step = family.range_walls(), 2.5 * family.max_step
+        self.chart = _chart(family, hopf)
+        self.first_period = 2 * np.pi / hopf.mode.value.imag
+
+    def start(self) -> Node | None:
+        """The first small cycle, from the linear oscillation at the Hopf point."""
+        widths = np.full(_FIRST_MESH, 1 / _FIRST_MESH)
+        phases = np.exp(2j * np.pi * mesh.times(widths))[..., None]
+        wave = (phases * self.hopf.mode.right / self.chart.unit).real
+        centre = np.where(self.chart.is_log, 0.0, self.hopf.node.z[:-1] / self.chart.unit)
+        tail = np.log(self.first_period), self.hopf.node.z[-1]
+        z, direction = np.append(centre + 0 * wave, tail), np.append(wave, (0, 0))
+        orbit = Orbit(widths, np.empty(0), np.empty(0))
+        origin = Node(z, direction, self._scale(z, widths), detail=orbit).heading(direction)
+        for amplitude in _SMALL * 0.1 ** np.arange(4):
+            node = self.correct(z + amplitude * origin.tangent, origin)
+            if node is not None and self.contains(node.z) and node.cosine(direction) > 0.9:
+                return node
+        return None
+
+    def profile(self, vector: Floats) -> Floats:
+        """The part of `z`, or of a tangent, that is a function of time."""
+        return vector[:-2].reshape(-1, mesh.DEGREE + 1, self.family.field.size)
+
+    def extent(self, node: Node) -> tuple[Floats, Floats]:
+        """The least and the greatest value of each state."""
+        low, high = mesh.extent(self.profile(node.z))
+        return self.chart.states(low), self.chart.states(high)
+
+    def correct(self, guess: Floats, origin: Node) -> Node | None:
+        widths = origin.detail.widths
+        slopes = mesh.DERIVATIVE @ self.profile(guess) / widths[:, None, None]
+        normals = np.array([np.append(slopes, (0, 0)), origin.tangent]) / origin.scale**2
+        solved = collocation.correct(self.family, self.chart, widths, guess, normals)
+        if solved is None:
+            return None
+        z, tangent, velocities, transitions = solved
+        orbit = Orbit(widths, velocities, multipliers(velocities, transitions))
+        unstable = float(np.sum(np.abs(orbit.multipliers) > 1 + ON_CIRCLE))
+        return Node(z, tangent, self._scale(z, widths), unstable, orbit).heading(tangent)
+
+    def renew(self, node: Node) -> Node:
+        widths, count = node.detail.widths, len(node.detail.widths)
+        errors = self._errors(node)
+        # This is the error that an even spread would leave.
+        if np.mean(errors ** (1 / mesh.DEGREE)) ** mesh.DEGREE > _WANTED_ERROR:
+            count = min(2 * count, _FINEST_MESH)
+        new_widths = mesh.adapted(self._relative(node), widths, count)
+        z, tangent = (
+            np.append(mesh.resample(self.profile(vector), widths, new_widths), vector[-2:])
+            for vector in (node.z, node.tangent)
+        )
+        orbit = node.detail._replace(widths=new_widths)
+        return self.correct(z, Node(z, tangent, self._scale(z, new_widths), detail=orbit)) or node
+
+    def step_limit(self, node: Node) -> float:
+        # A step through amplitude 0 would come back along the same cycles, half a period later.
+        amplitude, growth = self._amplitude(node)
+        return min(self.max_step, 0.7 * amplitude / -growth) if growth < 0 else self.max_step
+
+    def verdict(self, node: Node) -> str | None:
+        (low, high), (amplitude, growth) = self.extent(node), self._amplitude(node)
+        is_log = self.chart.is_log
+        is_negative = self.family.field.equations.nonnegative and (low < -1e-9 * self.chart.unit)
+        reasons = {
+            "hopf": amplitude < _SMALL and growth < 0,
+            "edge": np.any(is_negative) or (high < 1e-6 * self.chart.unit)[is_log].any(),
+            "unbounded": self.family.is_far(np.maximum(high, -low)),
+            "infinite_period": self._is_stuck(node),
+            "underflow": (low[is_log] < 1e-280).any(),
+            "unresolved": self._errors(node).max() > _WORST_ERROR,
+        }
+        return next((reason for reason, applies in reasons.items() if applies), None)
+
+    def detour(self, node: Node) -> Node | None:
+        return None
+
+    def closes(self, start: Node, last: Node, new: Node) -> bool:
+        return False
+
+    def _sizes(self, z: Floats) -> Floats:
+        return np.maximum(1.0, np.abs(self.profile(z)).max(axis=(0, 1)))
+
+    def _scale(self, z: Floats, widths: Floats) -> Floats:
+        """The scale under which the length of a profile is its root mean square."""
+        weights = widths[:, None, None] * np.maximum(mesh.WEIGHTS, 1e-30)[:, None]
+        parameter = self.family.scale(np.append(self.hopf.node.z[:-1], z[-1]))[-1]
+        return np.append(self._sizes(z) / np.sqrt(weights), (1.0, parameter))
+
+    def _relative(self, node: Node) -> Floats:
+        return self.profile(node.z) / np.where(self.chart.is_log, 1.0, self._sizes(node.z))
+
+    def _errors(self, node: Node) -> Floats:
+        return mesh.errors(self._relative(node))
+
+    def _amplitude(self, node: Node) -> tuple[float, float]:
+        """The size of the oscillation, and its derivative along the branch."""
+        profile = self.profile(node.z)
+        swing = np.append(profile - mesh.mean(profile, node.detail.widths), (0, 0))
+        return node.length(swing), node.cosine(swing)
+
+    def _is_stuck(self, node: Node) -> bool:
+        """Whether the orbit lingers at an equilibrium, and only the period still changes."""
+        growth = np.exp(node.z[-2]) / self.first_period
+        states = self.chart.states(self.profile(node.z)[:, 0])
+        spans = np.maximum(np.ptp(states, axis=0), 1e-6 * self.chart.unit)
+        speeds = node.detail.velocities * np.where(self.chart.is_log, states, self.chart.unit)
+        lingers = np.abs(speeds / spans).max(axis=1).min() < 1e-2
+        is_settled = abs(node.tangent[-1] / node.scale[-1]) < 1e-6 * node.tangent[-2]
+        return bool(lingers and (is_settled or growth > 1e4))
+
+
+def _chart(family: Family, hopf: Point) -> collocation.Chart:
+    z, equations = hopf.node.z, family.field.equations
+    is_absent = (z[:-1] == 0) & (hopf.mode.right == 0) & equations.nonnegative
+    is_log = (z[:-1] > 0) & equations.nonnegative
+    for i in np.flatnonzero(is_log):
+        # A population with losses even at 0, such as a fixed harvest, can reach the edge.
+        emptied = np.where(np.arange(len(z)) == i, 0.0, z)
+        is_log[i] = not family.derivatives(emptied)[i] < 0
+    return collocation.Chart(np.where(is_log, z[:-1], hopf.node.scale[:-1]), is_log, is_absent)

@@ -1,0 +1,141 @@
+"""Checking a request, and finding the equilibria that continuation starts from."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble._analyses.continuation.family import Family, Field
+from ensemble._analyses.equilibria import equilibria
+from ensemble._core import checks
+from ensemble._core.errors import EnsembleWarning, InputError
+from ensemble._core.model import Model, require_model
+from ensemble._core.spaces import points
+from ensemble._core.types import Floats
+
+#: Slices are shifted by this irrational share, to miss round values, where models are singular.
+_SHIFT = 0.5 * (3 - 5**0.5)
+
+
+class Request(NamedTuple):
+    """The checked arguments of an analysis."""
+
+    model: Model
+    ranges: dict[str, tuple[float, float]]
+    slices: int
+    max_step: float
+    guesses: Any
+    bounds: Any
+
+
+def check_request(
+    analysis: str,
+    model: Model,
+    ranges: Iterable[tuple],
+    slices: int,
+    max_step: float,
+    **search: Any,
+) -> Request:
+    """Check what `bifurcations` and `bifurcation_curves` share. `equilibria` checks `search`."""
+    require_model(model)
+    model._equations.require_autonomous(analysis)
+    checked = {}
+    for name, given in ranges:
+        if isinstance(name, str) and name.removesuffix("_0") in model.states.keys() - model.params:
+            raise InputError(
+                f"{name!r} is a state or a start value, on which equilibria do not depend. "
+                f"Choose a parameter: {', '.join(model.params) or '(the model has none)'}."
+            )
+        checks.choice(name, model.params, "parameter")
+        low, high = checked[name] = checks.interval(given, f"The range of {name}")
+        if high - low < 1e-6 * max(abs(low), abs(high)):
+            raise InputError(f"The range of {name}, {given!r}, is too narrow to step in. Widen it.")
+    if not 1e-3 <= checks.number(max_step, "max_step") <= 0.2:
+        raise InputError(f"max_step must lie between 0.001 and 0.2, but got {max_step!r}.")
+    return Request(model, checked, checks.whole(slices, "slices"), float(max_step), **search)
+
+
+def refuse_clashes(result: str, names: Iterable[str]) -> None:
+    """Refuse a name that occurs twice among those of a result."""
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise InputError(
+                f"The name {name!r} clashes with a field in {result}. "
+                "Rename that state or parameter in the model."
+            )
+        seen.add(name)
+
+
+def slice_values(low: float, high: float, count: int) -> Floats:
+    """Values spread over a range: evenly, just inside each end, and by decades if it has many."""
+    fractions = np.append((np.arange(count) + _SHIFT) / count, (1e-3 * _SHIFT, 1 - 1e-3 * _SHIFT))
+    values = low + (high - low) * fractions
+    if low > 0 and high > 50 * low:
+        values = np.append(values, low * (high / low) ** fractions[:count:2])
+    return np.sort(values)
+
+
+class Seeds(NamedTuple):
+    """Equilibria at some values of the free parameters."""
+
+    family: Family
+    z: Floats  # (seeds, states + free)
+    problems: list[str]
+
+
+def find_seeds(request: Request, values: Floats) -> Seeds:
+    """Every isolated equilibrium at each row of `values`."""
+    model, space = request.model, points(dict(zip(request.ranges, values.T)))
+    with warnings.catch_warnings():
+        # Its warnings speak of members. What matters of them is said below.
+        warnings.simplefilter("ignore", EnsembleWarning)
+        found = equilibria(
+            model, space, guesses=request.guesses, bounds=request.bounds, progress=False
+        )
+    states = np.stack([found[name].values for name in model.states], axis=-1)
+    member, slot = np.nonzero(np.isfinite(states).all(axis=-1) & ~found["continuum"].values)
+    z = np.hstack([states[member, slot], values[member]])
+    problems = {
+        "Some equilibria form a line or surface, as under a conservation law, and are left out; "
+        "eliminate one state for each conserved quantity.": found["continuum"].any(),
+        "The search for equilibria was still finding new ones, so branches may be missing; give "
+        "bounds.": found["incomplete"].any(),
+        "No equilibrium was found to start from; if there is one, give it in guesses.": not len(z),
+    }
+    return Seeds(_family(request, z), z, [text for text, applies in problems.items() if applies])
+
+
+def _family(request: Request, z: Floats) -> Family:
+    model = request.model
+    field = Field(model._equations, tuple(map(model._index, request.ranges)))
+    params, start = model._equations.split(model._vector())
+    small, large = np.array([_sizes(model, *pair) for pair in zip(z.T, np.abs(start))]).T
+    limits: Mapping[str, Any] = request.bounds or {}
+    bounds = np.array([limits.get(name, (-np.inf, np.inf)) for name in model.states], float)
+    ranges = np.array(list(request.ranges.values()))
+    family = Family(field, params, ranges, bounds, small, large, request.max_step)
+    if small.all():
+        return family
+    small = _borrow_sizes(small, family.jacobian(z[0])) if len(z) else np.ones_like(small)
+    return dataclasses.replace(family, small=small, large=np.maximum(large, small))
+
+
+def _sizes(model: Model, seeds: Floats, start: float) -> tuple[float, float]:
+    """A small and a large size for one state, or 0 if nothing tells."""
+    sizes = np.abs(seeds)
+    large = max(sizes.max(initial=0.0), start)
+    # Only a population's zeros are exact.
+    sizes = sizes[sizes > (1e-100 if model.nonnegative else 1e-9) * large]
+    return float(np.quantile(sizes, 0.2)) if sizes.size else start, large
+
+
+def _borrow_sizes(sizes: Floats, jacobian: Floats) -> Floats:
+    """Sizes for the states that are 0 in every seed, such as velocities, from what drives them."""
+    jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
+    rate = np.abs(np.linalg.eigvals(jacobian)).max() or 1.0
+    for _ in sizes:
+        sizes = np.where(sizes > 0, sizes, np.abs(jacobian) @ sizes / rate)
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
