@@ -21,8 +21,8 @@ import ensemble as en
 
 EXAMPLES = Path("/usr/share/doc/xppaut")
 BACKENDS = "fused", "diffrax"
-#: A power of two, so that both programs' times are exact.
-STEP = 2.0**-10
+#: A power of two, so that both programs' times are exact; small enough for stiff diffusion.
+STEP = 2.0**-12
 #: XPPAUT stores its output in single precision.
 TOLERANCE = 1e-6
 
@@ -42,10 +42,10 @@ def run_xppaut(text: str, settings: str = "") -> np.ndarray | None:
         return np.loadtxt(table, ndmin=2) if table.exists() and table.stat().st_size else None
 
 
-def nearby_start(model: en.Model) -> tuple[dict[str, float], str]:
+def nearby_start(model: en.Model, distance: float) -> tuple[dict[str, float], str]:
     """A start near the model's own, as values for the model and as lines for XPPAUT."""
     rng = np.random.default_rng(0)
-    start = {name: value + rng.uniform(0.01, 0.1) for name, value in model.states.items()}
+    start = {name: value + distance * rng.uniform(0.1, 1) for name, value in model.states.items()}
     lines = "\n".join(f"init {name}={value!r}" for name, value in start.items())
     return {f"{name}_0": value for name, value in start.items()}, lines
 
@@ -53,8 +53,8 @@ def nearby_start(model: en.Model) -> tuple[dict[str, float], str]:
 def differences(path: Path, model: en.Model) -> dict[str, float]:
     """Each backend's largest difference from XPPAUT over one time unit, over 1 + |value|."""
     text = path.read_text(errors="replace")
-    settings = f"@ meth=rungekutta,dt={STEP!r},total=1,nout=128,njmp=128"
-    values, lines = nearby_start(model)
+    settings = f"@ meth=rungekutta,dt={STEP!r},total=1,nout={round(1 / 8 / STEP)}"
+    values, lines = nearby_start(model, 0.01)  # From further off, some examples blow up.
     runs = [
         (model, run_xppaut(text, settings)),
         (model.with_values(values), run_xppaut(text, f"{settings}\n{lines}")),

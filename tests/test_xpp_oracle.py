@@ -76,7 +76,7 @@ def euler_step(model):
 
 
 def xppaut_euler_step(text, num_states, lines=""):
-    table = oracle.run_xppaut(text, f"@ meth=euler,dt=1,total=1,nout=1,njmp=1\n{lines}")
+    table = oracle.run_xppaut(text, f"@ meth=euler,dt=1,total=1,nout=1\n{lines}")
     return table[1, 1 : 1 + num_states]
 
 
@@ -131,7 +131,7 @@ def test_every_example_agrees_or_is_refused_by_name():
         except en.InputError as error:
             assert "does not support" in str(error) or oracle.run_xppaut(text) is None, path
             continue
-        values, lines = oracle.nearby_start(model)
+        values, lines = oracle.nearby_start(model, 0.5)
         theirs = xppaut_euler_step(text, len(model.states), lines)
         ours = euler_step(model.with_values(values))
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9, err_msg=str(path))
