@@ -5,10 +5,14 @@ functions of one unknown, s. The last equation is then one polynomial in s, whos
 SymPy isolates in rational arithmetic.
 """
 
+import itertools
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 from sympy import QQ, Poly, field
+
+import ensemble as en
 
 FIELD, s = field("s", QQ)
 
@@ -93,3 +97,47 @@ def compare(found, expected):
     same = np.isclose(found[:, None], expected[None], rtol=1e-7, atol=0).all(axis=2)
     matched = int(same.any(axis=0).sum())
     return len(found) - matched, len(expected) - matched
+
+
+def community(n):
+    """A Lotka-Volterra community with every rate and interaction as a parameter."""
+
+    def rhs(t, u, p):
+        values = jnp.asarray(p)
+        return u * (values[:n] - values[n:].reshape(n, n) @ u)
+
+    names = [*(f"r{i}" for i in range(n)), *(f"a{i}{j}" for i in range(n) for j in range(n))]
+    return en.Model(rhs, {f"n{i}": 1.0 for i in range(n)}, dict.fromkeys(names, 1.0))
+
+
+def draw_communities(n, count, seed):
+    """Random rates and interactions, of both signs."""
+    rng = np.random.default_rng(seed)
+    rates, matrices = (
+        rng.normal(0.7, 0.6, (count, n)),
+        np.eye(n) + rng.normal(0, 0.5, (count, n, n)),
+    )
+    return dict(zip(community(n).params, np.hstack([rates, matrices.reshape(count, -1)]).T))
+
+
+def community_equilibria(n, params):
+    """One linear solve for each set of present species."""
+    values = np.array(list(params.values()))
+    rates, matrix, found = values[:n], values[n:].reshape(n, n), []
+    for present in map(np.array, itertools.product([False, True], repeat=n)):
+        x = np.zeros(n)
+        x[present] = np.linalg.solve(matrix[np.ix_(present, present)], rates[present])
+        if (x >= 0).all():
+            found.append(x)
+    return np.array(found)
+
+
+def rescaled(model, units, start_too=True):
+    """The model for its states times `units`."""
+    units = np.array(units)
+    start = np.array(list(model.states.values())) * (units if start_too else 1)
+    return en.Model(
+        lambda t, u, p: jnp.stack(model.rhs(t, u / units, p)) * units,
+        dict(zip(model.states, start)),
+        model.params,
+    )

@@ -1,8 +1,13 @@
 """Reference values and paths that several test files use."""
 
 import json
+import os
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -13,3 +18,18 @@ REFERENCE = json.loads((ROOT / "tests" / "data" / "reference.json").read_text())
 #: Other people's time series, which the project does not redistribute.
 SERIES = ROOT.parent / "shared" / "data"
 needs_series = pytest.mark.skipif(not SERIES.is_dir(), reason="the real series are not present")
+
+
+def states_of(result):
+    """A result's states as one array, with the states along the last axis."""
+    return np.stack([result[name].values for name in json.loads(result.attrs["states"])], axis=-1)
+
+
+def run_python(code, cwd=None, **environment):
+    """What a new interpreter prints for `code`."""
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    done = subprocess.run(
+        command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -41,7 +41,7 @@ def eliminate(matrix: Array, vector: Array, negligible: float = 1e-15) -> Array:
 
 
 def newton_step(residual: Array, jacobian: Array, solve: Callable = eliminate) -> Array:
-    """The step to the root of the linearisation. Rows are balanced, so their units do not matter."""
+    """The step to the root of the linearisation. Rows are balanced, so their units cancel."""
     size = jnp.sum(jnp.abs(jacobian), axis=1)
     weight = jnp.where(size > 0, 1 / size, 1.0)
     return solve(jacobian * weight[:, None], -residual * weight)

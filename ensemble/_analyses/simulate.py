@@ -1,5 +1,7 @@
 """Trajectories and final states over a space."""
 
+import copy
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -44,7 +46,7 @@ def simulate(
         atol: An absolute error that is allowed too. Without it a population keeps its relative
             accuracy however low it falls, and results do not depend on units.
         solver: `"auto"` takes `"tsit5"`, or `"dopri8"` for `rtol` below 1e-8, and finishes stiff
-            members with the implicit `"kvaerno5"`. `"rk4"` takes fixed steps, without error control.
+            members with the implicit `"kvaerno5"`. `"rk4"` has no error control.
         dt: The step of `"rk4"` (by default 1/10,000 of the time span). For the other solvers, the
             longest step (by default 1/256 of the span if the model uses `t`, else unlimited).
         max_steps: The steps after which a member fails.
@@ -86,6 +88,13 @@ class Simulation(Task):
         self._names = (*equations.states, *equations.outputs)
         self.fields = [(name, Field(tuple(self.coords))) for name in self._names]
         self.fields += [STATUS, ("steps", Field.of_counts("steps tried"))]
+
+    def tightened(self) -> "Simulation":
+        """A copy with a hundredth of the tolerance, against which to measure this one's error."""
+        chosen, tight = self.integration.plan, copy.copy(self)
+        chosen = dataclasses.replace(chosen, rtol=max(chosen.rtol / 100, 1e-14))
+        tight.integration = dataclasses.replace(self.integration, plan=chosen)
+        return tight
 
     def backend(self) -> dict[str, str]:
         return self.integration.choose_backend(self._requested)

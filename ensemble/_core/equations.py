@@ -122,7 +122,7 @@ class Equations:
         except InputError:
             raise
         except Exception as error:
-            raise InputError(f"{what} {_explain(error, self.states)}") from error
+            raise InputError(f"{what} {explain(error, self.states)}") from error
 
 
 def _retrace(arguments: tuple, digest: str) -> Equations:
@@ -136,7 +136,8 @@ def _retrace(arguments: tuple, digest: str) -> Equations:
     return equations
 
 
-def _explain(error: Exception, states: tuple[str, ...]) -> str:
+def explain(error: Exception, states: tuple[str, ...], arguments: str = "t, u, p") -> str:
+    """What went wrong in tracing a user's function, and the fix."""
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return (
             "uses a Python `if`, `and`, `or`, `min` or `max` on a state, a parameter or t. Use "
@@ -151,7 +152,7 @@ def _explain(error: Exception, states: tuple[str, ...]) -> str:
         )
     return (
         f"raised {type(error).__name__}: {error}. It must be a jax.numpy function of "
-        f"(t, u, p), where u holds {', '.join(states)}."
+        f"({arguments}), where u holds {', '.join(states)}."
     )
 
 

@@ -16,6 +16,7 @@ class Given(NamedTuple):
 
     values: Array  # The member's own numbers, of shape (size,).
     settings: PyTree  # Float scalars that all members share.
+    marks: Array | None = None  # Only XLA lets a loop look ahead at them.
 
 
 class Loop(abc.ABC):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble._core.loop import Loop, Members
 from ensemble._core.status import Status
-from ensemble._core.types import Floats
+from ensemble._core.types import Floats, PyTree
 from ensemble._integrators.control import Integrator
 from ensemble._integrators.plan import Plan
 from ensemble._integrators.systems import System
@@ -18,7 +18,7 @@ from ensemble._runner.backends import FUSED, XLA, choose_backend, fall_back, run
 
 @dataclasses.dataclass(frozen=True)
 class Integration:
-    """A system under a plan. `make_loop` gives a loop whose results include `status` and `steps`."""
+    """A system under a plan. The results of `make_loop`'s loop include `status` and `steps`."""
 
     system: System
     plan: Plan
@@ -31,23 +31,45 @@ class Integration:
             return fall_back(requested, "the implicit method kvaerno5 runs on diffrax alone")
         loop = self.make_loop(self.plan.integrator(self.system, is_unrolled=True))
         size = len(self.system.equations.params) + len(self.system.equations.states)
-        return choose_backend(requested, loop, size, self.plan.settings(), self.marks is not None)
+        return choose_backend(
+            requested, loop, size, self.settings(True, False), self.marks is not None
+        )
 
     def run(self, members: Members, backend: str) -> dict[str, np.ndarray]:
         """As `run_loop`. A failed member's samples are NaN."""
         results = self._attempt(members, backend, is_rescue=False)
         stiff = np.flatnonzero(results["status"] == Status.STIFF)
         if stiff.size and self.plan.solver == "auto":
-            rescued = self._attempt(members.take(stiff), XLA, is_rescue=True)
-            rescued["steps"] += results["steps"][stiff]
-            for name, values in rescued.items():
-                where: Any = np.s_[:, stiff] if name == "samples" else np.s_[..., stiff]
-                results[name][where] = values
+            _replace(results, stiff, self._attempt(members.take(stiff), XLA, is_rescue=True))
+            # A long run that is only mildly stiff may be within the explicit method's reach.
+            spent = stiff[results["status"][stiff] == Status.MAX_STEPS]
+            if spent.size:
+                insistent = dataclasses.replace(self.plan, solver=self.plan.first_method)
+                again = dataclasses.replace(self, plan=insistent)
+                _replace(
+                    results, spent, again._attempt(members.take(spent), backend, is_rescue=False)
+                )
         if self.marks is not None:
             results["samples"][:, np.flatnonzero(results["status"])] = np.nan
         return results
 
     def _attempt(self, members: Members, backend: str, is_rescue: bool) -> dict[str, np.ndarray]:
         loop = self.make_loop(self.plan.integrator(self.system, backend == FUSED, is_rescue))
-        settings = self.plan.settings(backend == FUSED, is_rescue)
+        settings = self.settings(backend == FUSED, is_rescue)
         return run_loop(loop, members, settings, backend, self.marks)
+
+    def settings(self, is_unrolled: bool, is_rescue: bool) -> PyTree:
+        """The loop's settings."""
+        settings = self.plan.settings(is_unrolled, is_rescue)
+        if is_rescue and self.marks is not None:  # The implicit method steps onto each of them.
+            settings = settings._replace(max_steps=settings.max_steps + len(self.marks))
+        return settings
+
+
+def _replace(
+    results: dict[str, np.ndarray], which: np.ndarray, retried: dict[str, np.ndarray]
+) -> None:
+    retried["steps"] += results["steps"][which]
+    for name, values in retried.items():
+        where: Any = np.s_[:, which] if name == "samples" else np.s_[..., which]
+        results[name][where] = values

@@ -49,6 +49,7 @@ class Progress(NamedTuple):
     steps: Array  # Tried so far, the rejected ones included.
     limit: Array  # The step count of the next review; 0 once the member is done.
     status: Array
+    stiff: Array  # How many reviews in a row have found it stiff.
     peak: Array | None  # The largest size so far of each component.
     lost: Array | None  # Which populations have fallen below LOST.
 
@@ -100,10 +101,11 @@ class Integrator:
         h = settings.dt
         if not self.stepper.is_fixed:
             rates = jnp.where(y != 0, jnp.abs(slope / y), 0.0)
-            rate = functools.reduce(larger, list(rates))
+            rate = functools.reduce(larger, list(rates[: self.system.num_controlled]))
             first = smaller(_root(settings.rtol, self.stepper.order) / rate, span / 8)
             h = smaller(larger(first, 1e3 * shortest_step(settings, settings.t0) + TINY), h)
-        has_peak = not (self.has_atol or self.stepper.is_fixed or self.system.relative.all())
+        is_relative = self.system.relative[: self.system.num_controlled].all()
+        has_peak = not (self.has_atol or self.stepper.is_fixed or is_relative)
         return Progress(
             t=settings.t0,
             h=jnp.where(jnp.isfinite(slope).all(), h, 0.0),
@@ -112,6 +114,7 @@ class Integrator:
             steps=jnp.zeros(()),
             limit=smaller(settings.max_steps, float(CHECKPOINT)),
             status=jnp.asarray(Status.SUCCESS, jnp.int32),
+            stiff=jnp.zeros(()),
             peak=jnp.abs(y) if has_peak else None,
             lost=jnp.zeros(y.shape, bool) if self._floored.any() else None,
         )
@@ -175,7 +178,7 @@ class Integrator:
         if not self.has_atol:
             # Time itself is rounded. Without this, a state that has just left zero would stall.
             allowed += 1e-15 * jnp.abs(progress.t) * jnp.abs(progress.slope)
-        return jnp.sum(jnp.square(trial.error / allowed)) * (1 / self.system.size)
+        return jnp.mean(jnp.square(trial.error / allowed)[: self.system.num_controlled])
 
     def _moved(self, progress: Progress, trial: Trial) -> Progress:
         y, peak, lost = trial.y, progress.peak, progress.lost

@@ -15,8 +15,8 @@ from ensemble._integrators.systems import System
 
 DEFAULT_MAX_STEPS = 500_000
 
-#: Below this tolerance the eighth-order method is the quicker.
-_TIGHT = 1e-8
+#: Below 1e-8 the eighth-order method is the quicker.
+_TIGHT = 0.99e-8
 #: The explicit steps that cost as much as solving a stiff member implicitly, by is_unrolled.
 _PATIENCE = {True: 100_000, False: 10_000}
 
@@ -33,11 +33,16 @@ class Plan:
     dt: float
     max_steps: int
 
+    @property
+    def first_method(self) -> str:
+        """The method that every member starts with."""
+        if self.solver != "auto":
+            return self.solver
+        return "dopri8" if self.rtol < _TIGHT else "tsit5"
+
     def integrator(self, system: System, is_unrolled: bool, is_rescue: bool = False) -> Integrator:
         """The first method to try, or the one that finishes its stiff members."""
-        method = "kvaerno5" if is_rescue else self.solver
-        if method == "auto":
-            method = "dopri8" if self.rtol < _TIGHT else "tsit5"
+        method = "kvaerno5" if is_rescue else self.first_method
         stepper = Stepper(method, is_unrolled and method != "kvaerno5")
         return Integrator(system, stepper, self.atol is not None)
 

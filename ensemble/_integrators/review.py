@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ensemble._core.status import Status
 from ensemble._core.types import Array, VectorField
@@ -17,9 +18,12 @@ from ensemble._integrators.control import (
 
 
 def review(
-    integrator: Integrator, f: VectorField, progress: Progress, settings: Settings
+    integrator: Integrator, f: VectorField, progress: Progress, settings: Settings, streak: int = 3
 ) -> Progress:
-    """The member running again, or done with a status that names the cause."""
+    """The member running again, or done with a status that names the cause.
+
+    Many orbits are stiff now and then, so only a `streak` of stiff reviews counts.
+    """
     is_stuck = ~(progress.h > shortest_step(settings, progress.t))
     is_spent = progress.steps >= settings.max_steps
     causes = [
@@ -37,7 +41,9 @@ def review(
         if not integrator.stepper.is_implicit:
             projected = progress.steps + (settings.t1 - progress.t) / progress.h
             is_slow = is_spent | (projected > settings.patience)
-            causes.append((Status.STIFF, ~is_stuck & is_slow & _is_stiff(f, progress)))
+            is_stiff = ~is_stuck & _is_stiff(f, progress, len(integrator.system.equations.states))
+            following = following._replace(stiff=jnp.where(is_stiff, progress.stiff + 1, 0.0))
+            causes.append((Status.STIFF, is_slow & (following.stiff >= streak)))
     causes.append((Status.MAX_STEPS, is_spent))
     status = progress.status
     for code, applies in reversed(causes):
@@ -79,10 +85,10 @@ def _step_over(
     ]
 
 
-def _is_stiff(f: VectorField, progress: Progress) -> Array:
-    """Whether stability limits the step: h times the Jacobian's spectral radius is above 1."""
+def _is_stiff(f: VectorField, progress: Progress, n: int) -> Array:
+    """Whether stability limits the step: h times the Jacobian's spectral radius is above 1.5."""
     t, h, y = progress.t, progress.h, progress.y
-    nudge = 1e-7 * (jnp.abs(y) + h * jnp.abs(progress.slope))
+    nudge = jnp.where(np.arange(len(y)) < n, 1e-7 * (jnp.abs(y) + h * jnp.abs(progress.slope)), 0.0)
 
     def power_iteration(direction: Array, _: None) -> tuple[Array, Array]:
         change = h * (f(t, y + nudge * direction) - progress.slope)
@@ -92,4 +98,4 @@ def _is_stiff(f: VectorField, progress: Progress) -> Array:
 
     first = jnp.asarray([0.6 * (-0.7) ** (i % 3) for i in range(len(y))])
     growths = jax.lax.scan(power_iteration, first, length=3)[1]
-    return growths[1] * growths[2] > 1
+    return growths[1] * growths[2] > 1.5**2

@@ -8,6 +8,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 
 from ensemble._core.types import Array, VectorField
 
@@ -28,6 +29,18 @@ class _RK4(diffrax.AbstractERK):
 
     def order(self, terms: Any) -> int:
         return 4
+
+
+class _PatientChord(diffrax.VeryChord):
+    """Iterates for as long as it converges. Its parent gives up after two, and rejects the step."""
+
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        rate = state.diffsize / state.diffsize_prev
+        is_converged = state.diffsize < self.kappa
+        is_diverging = (state.step >= 2) & ~(rate < 0.9) & ~is_converged
+        results = optimistix.RESULTS
+        outcome = results.where(is_diverging, results.nonlinear_divergence, results.successful)
+        return is_converged | is_diverging, outcome
 
 
 _METHODS: dict[str, tuple[Any, int]] = {
@@ -130,7 +143,7 @@ def _implicit_step(
     # Newton iteration is relative, even for a population of 1e-50.
     size = jnp.where(y != 0, jnp.abs(y), jnp.abs(h * f(t + h, y)))
     size = jnp.where((size > 0) & jnp.isfinite(size), size, 1.0)
-    newton = diffrax.VeryChord(rtol=rtol, atol=rtol)  # type: ignore[arg-type]
+    newton = _PatientChord(rtol=rtol, atol=rtol)  # type: ignore[arg-type]
     solver = diffrax.Kvaerno5(root_finder=newton, scan_kind="lax")
 
     def scaled(fraction: Array, z: Array) -> Array:

@@ -44,6 +44,11 @@ class System:
         """The start of one member."""
         return self.equations.split(values)[1]
 
+    @property
+    def num_controlled(self) -> int:
+        """How many of the components, from the first, are under error control."""
+        return self.size
+
     def magnitudes(self, sizes: Array) -> Array:
         """What each component's error is relative to, given the components' own sizes."""
         return sizes

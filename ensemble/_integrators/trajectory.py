@@ -35,7 +35,12 @@ class Trajectory(Loop):
 
     def step(self, given: Given, state: Progress) -> tuple[Progress, Segment]:
         f, t1 = self.integrator.system.field(given.values), given.settings.t1
-        state, segment = self.integrator.step(f, state, given.settings, t1)
+        until = t1
+        if self.integrator.stepper.is_implicit and given.marks is not None:
+            # Its interpolant is far less accurate than its steps, so it lands on each saved time.
+            following = jnp.searchsorted(given.marks, state.t, side="right")
+            until = given.marks[jnp.minimum(following, len(given.marks) - 1)]
+        state, segment = self.integrator.step(f, state, given.settings, until)
         is_done = segment.is_accepted & (segment.t1 >= t1)
         return state._replace(limit=jnp.where(is_done, 0.0, state.limit)), segment
 

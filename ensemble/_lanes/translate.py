@@ -86,6 +86,9 @@ def _apply(graph: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> Any:
         return evaluate(graph, params["jaxpr" if "jaxpr" in params else "call_jaxpr"], args)
     if name in _IDENTITIES:
         return args if eqn.primitive.multiple_results else args[0]
+    if name == "platform_index":  # As in jnp.diag, which has a branch for each kind of device.
+        suits = [names is None or "cpu" in names for names in params["platforms"]]
+        return graph.constant(suits.index(True), "i")
     if name == "integer_pow":
         return each(functools.partial(elementary.integer_power, n=params["y"]), *args)
     if name == "round":
@@ -98,6 +101,8 @@ def _apply(graph: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> Any:
         if all(var.aval.dtype.itemsize == 8 for var in (*eqn.invars, *eqn.outvars)):
             return each(lambda x: x.apply("bitcast", kind=kind_of(eqn.outvars[0].aval)), *args)
     elif name == "cond":  # Lanes may disagree, so every branch is computed.
+        if args[0].item().op == "constant":
+            return evaluate(graph, params["branches"][int(args[0].item().value)], args[1:])
         branches = [evaluate(graph, branch, args[1:]) for branch in params["branches"]]
         return [each(scalar_rules.RULES["select_n"], args[0], *cases) for cases in zip(*branches)]
     elif name == "scan":

@@ -27,7 +27,7 @@ class Batch(NamedTuple):
 
 
 def _over_members(fn: Any, num_others: int) -> Any:
-    return jax.vmap(fn, in_axes=(Given(-1, None), *[-1] * num_others), out_axes=-1)  # type: ignore[arg-type]
+    return jax.vmap(fn, in_axes=(Given(-1, None, None), *[-1] * num_others), out_axes=-1)  # type: ignore[arg-type]
 
 
 def _where(mask: Array, new: PyTree, old: PyTree) -> PyTree:
@@ -66,7 +66,7 @@ def advance(
 
     def step(carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
         batch, running = carry
-        state, segment = _over_members(loop.step, 1)(given, batch.state)
+        state, segment = _over_members(loop.step, 1)(given._replace(marks=marks), batch.state)
         if marks is not None:
             batch = _sample(loop, given, marks, batch, segment, running)
         state = _where(running, state, batch.state)

@@ -45,7 +45,7 @@ def distinct(member: np.ndarray, x: Floats, tolerance: Floats | float) -> np.nda
     """The positions of the first of each set of points that agree in member and, nearly, in x."""
     if not member.size:
         return np.zeros(0, np.intp)
-    # The bits of a float rise with its logarithm. Sorted by a mix of them, equal points are adjacent.
+    # A float's bits rise with its logarithm. Sorted by a mix of them, equal points are adjacent.
     weights = np.random.default_rng(0).uniform(0.5, 1, len(x))
     key = sum(weight * row.view(np.int64) for weight, row in zip(weights, np.ascontiguousarray(x)))
     order = np.lexsort((key, member))
@@ -81,9 +81,11 @@ class Finder:
             return starts
         return np.where(starts > 0, starts, np.array(self.typical)[:, None])
 
-    def search(self, member: np.ndarray, x: Floats) -> tuple[np.ndarray, Floats, np.ndarray]:
-        """(member, x) of the candidates that these starts lead to, and each start's `is_invariant`."""
-        results = self.run(Search(self.equations), member, x)
+    def search(
+        self, member: np.ndarray, x: Floats, is_plain: bool = False
+    ) -> tuple[np.ndarray, Floats, np.ndarray]:
+        """(member, x) of the candidates that the starts lead to, and their `is_invariant`."""
+        results = self.run(Search(self.equations, is_plain=is_plain), member, x)
         chosen = np.flatnonzero(results["is_candidate"])
         return member[chosen], results["x"][:, chosen], results["is_invariant"]
 

@@ -21,8 +21,8 @@ from ensemble._core.types import Array
 _BACKWARD_ERROR = 1e-13
 #: A state with less effect than this on every equation cannot be told from 0.
 _NEGLIGIBLE = 1e-11
-#: The most that a population may shrink or grow in one step.
-_SHRINK, _GROW = 0.1, 30.0
+#: In e-folds of a population, or in multiples of a signed state's size.
+_LONGEST_STEP = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,10 +50,12 @@ def _units(equations: Equations, x: Array, typical: Any) -> Array:
     return x if equations.nonnegative else jnp.abs(x) + jnp.stack(typical)
 
 
-def relative_step(equations: Equations, x: Array, p: Array, typical: Any) -> tuple[Array, Array]:
+def relative_step(
+    equations: Equations, x: Array, p: Array, typical: Any, is_plain: bool = False
+) -> tuple[Array, Array]:
     """Newton's step as a fraction of each state, and the relative residual.
 
-    For populations the equations are the per-capita rates, in logarithmic coordinates, so that
+    Unless `is_plain`, the equations of populations are their per-capita rates, so that
     extinction is not a root and cannot attract the iteration.
     """
     f, units = equations(0.0, x, p), _units(equations, x, typical)
@@ -61,16 +63,21 @@ def relative_step(equations: Equations, x: Array, p: Array, typical: Any) -> tup
     matrix = jnp.where(is_present & is_present[:, None], equations.jacobian(x, p) * units, 0.0)
     f = jnp.where(is_present, f, 0.0)
     error = jnp.max(jnp.abs(f) / (jnp.sum(jnp.abs(matrix), axis=1) + 1e-300))
-    if equations.nonnegative:
+    if equations.nonnegative and not is_plain:
         matrix -= jnp.where(np.eye(len(x), dtype=bool), f, 0.0)
     return newton_step(f, matrix), error
 
 
 @dataclasses.dataclass(frozen=True)
 class Search(OnEquations):
-    """Damped Newton steps from a rough guess. Gives `x`, `is_candidate` and `is_invariant`."""
+    """Damped Newton steps from a rough guess. Gives `x`, `is_candidate` and `is_invariant`.
+
+    Populations move in logarithmic coordinates. With `is_plain` they move in their own, which
+    keeps linear structure, such as a fast exchange between patches, exactly linear.
+    """
 
     max_steps: int = 40
+    is_plain: bool = False
 
     def start(self, given: Given) -> Iterate:
         one = jnp.ones(())
@@ -83,15 +90,16 @@ class Search(OnEquations):
 
     def step(self, given: Given, state: Iterate) -> tuple[Iterate, None]:
         p, first = self.equations.split(given.values)
-        step, error = relative_step(self.equations, state.x, p, given.settings)
+        step, error = relative_step(self.equations, state.x, p, given.settings, self.is_plain)
         size = jnp.max(jnp.abs(step))
+        # The whole step is shortened. Clipping each state apart would leave the narrow valleys,
+        # such as y ~ x^2, that lead to roots many orders of magnitude away.
+        step /= jnp.maximum(1, size / _LONGEST_STEP)
         if self.equations.nonnegative:
-            x = state.x * jnp.clip(1 + step, _SHRINK, _GROW)
+            x = state.x * (jnp.maximum(1 + step, 0.1) if self.is_plain else jnp.exp(step))
             is_lost = ((x < 1e-18 * first) | (x > 1e18 * first)).any()
         else:
-            x = state.x + step * _units(self.equations, state.x, given.settings) / jnp.maximum(
-                1, size / 2
-            )
+            x = state.x + step * _units(self.equations, state.x, given.settings)
             is_lost = jnp.asarray(False)
         is_exact = error < 1e-15  # On a line of equilibria the step is rounding error over itself.
         goes_on = (size > 1e-7) & ~is_lost & ~is_exact
@@ -172,8 +180,8 @@ class Polish(Search):
         x = state.x + jnp.where(
             is_better, step * _units(self.equations, state.x, given.settings), 0.0
         )
-        if not self.equations.nonnegative:  # A state that keeps halving is on its way to 0.
-            is_fading = (jnp.abs(x) < 0.9 * jnp.abs(state.x)) & (
+        if not self.equations.nonnegative:  # A tiny state that will not settle is 0.
+            is_fading = (jnp.abs(x - state.x) > 0.1 * jnp.abs(x)) & (
                 jnp.abs(x) < 1e-12 * jnp.stack(given.settings)
             )
             x = jnp.where(is_fading, 0.0, x)
@@ -182,24 +190,29 @@ class Polish(Search):
 
     def finish(self, given: Given, state: Iterate) -> dict[str, Array]:
         p = self.equations.split(given.values)[0]
-        _, effects = self._effects(state.x, p)
-        strongest = jnp.max(jnp.abs(effects), axis=0)
-        x = jnp.where((strongest > 0) & (strongest < _NEGLIGIBLE), 0.0, state.x)
-        errors, effects = self._effects(x, p)
+        x = jnp.where(self._is_negligible(state.x, p), 0.0, state.x)
+        weight, effects = self._effects(x, p)
+        f = self.equations(0.0, x, p)
         blur = _blur(effects, x)
-        # At a simple root the Jacobian is the same all through the blur. At a multiple one it is not.
+        # Only at a multiple root does the Jacobian change within the blur.
         nearby = _blur(self._effects(x * (1 + jnp.clip(32 * blur, -0.1, 0.1)), p)[1], x)
         size = jnp.max(jnp.abs(blur))
         return {
             "x": x,
-            "is_root": (jnp.abs(errors) <= _BACKWARD_ERROR).all(),
+            "is_root": ((f == 0) | (jnp.abs(f) * weight <= _BACKWARD_ERROR)).all(),
             "is_degenerate": (size > 1e-3) | (jnp.max(jnp.abs(nearby - blur)) > 0.25 * size),
             "blur": blur,
         }
 
+    def _is_negligible(self, x: Array, p: Array) -> Array:
+        """Which states could be halved without any equation noticing, though they are in one."""
+        weight, effects = self._effects(x, p)
+        halved = jax.vmap(lambda y: self.equations(0.0, y, p))(x * (1 - 0.5 * np.eye(len(x))))
+        is_unnoticed = ((halved == 0) | (jnp.abs(halved) * weight < _NEGLIGIBLE)).all(axis=1)
+        return is_unnoticed & (effects != 0).any(axis=0)
+
     def _effects(self, x: Array, p: Array) -> tuple[Array, Array]:
-        """The derivatives, and their change with each log state, relative to the terms' sizes."""
-        f = self.equations(0.0, x, p)
+        """1/(the size of each equation's terms), and that times its change with each log state."""
         by_state = jnp.where(x != 0, self.equations.jacobian(x, p) * x, 0.0)
         terms = jnp.sum(jnp.abs(by_state), axis=1)
         if len(p):
@@ -209,12 +222,11 @@ class Polish(Search):
             )
             terms += jnp.sum(jnp.where(jnp.isfinite(by_param), jnp.abs(by_param), 0.0), axis=0)
         weight = jnp.where(terms > 0, 1 / terms, 1e300)
-        errors = jnp.where(f == 0, 0.0, f * weight)
-        return errors, by_state * weight[:, None]
+        return weight, by_state * weight[:, None]
 
 
 def _blur(effects: Array, x: Array) -> Array:
-    """How a root moves, relatively, under an arbitrary disturbance of the size of rounding error."""
+    """How a root moves, relatively, under a disturbance of the size of rounding error."""
     n = len(x)
     disturbance = np.random.default_rng(0).uniform(0.5, 1, n) * (-1.0) ** np.arange(n)
     # A state at 0 has no relative error. Its own equation is kept, in case it constrains others.

@@ -76,6 +76,10 @@ class Survey:
         else:
             member, x = member[is_invariant], x[:, is_invariant]
             present = np.count_nonzero(x, axis=0)
+            for factor in 1, 100:
+                self._keep(
+                    *self._finder.search(member[present > 1], factor * x[:, present > 1], True)[:2]
+                )
             for dimension in np.unique(present[present > 0]):
                 count = self._strategy.num_starts(dimension, False)
                 self._scatter(
@@ -109,7 +113,7 @@ class Survey:
             self._try(np.repeat(member[part], count), starts.reshape(self._n, -1))
 
     def _surround(self, roots: Roots, seed: int) -> None:
-        """Starts in opposite pairs, near and far. A root's twin from a fold is on one side of it."""
+        """Starts in opposite pairs, near and far: a root's twin from a fold is on one side."""
         count = self._strategy.num_starts(1, self._is_signed) // 2 + 1
         half = _design(self._n, count, seed) * np.resize((3.0, 0.5, 8.0), count)
         offsets = np.hstack([half, -half])[:, None, :]

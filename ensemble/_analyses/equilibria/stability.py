@@ -14,7 +14,7 @@ from ensemble._core.types import Array, Floats
 from ensemble._runner.task import Field
 
 #: A real part below this share of the fastest rate cannot be told from 0.
-_NEUTRAL = 1e-12
+NEUTRAL = 1e-12
 
 
 class Kind(Code):
@@ -64,23 +64,22 @@ def hurwitz_determinants(coefficients: Floats) -> Floats:
     matrix = padded[:, n + 2 * np.arange(n) + 1 - np.arange(n)[:, None]]
     minors = [np.ones(count), matrix[:, 0, 0]]
     with np.errstate(all="ignore"):
-        for k in range(2, n):
-            is_small = k == 2  # By hand it is thirty times quicker.
-            direct = matrix[:, 0, 0] * matrix[:, 1, 1] - matrix[:, 0, 1] * matrix[:, 1, 0]
-            minors.append(direct if is_small else np.linalg.det(matrix[:, :k, :k]))
+        if n > 2:  # The commonest, and far quicker by hand.
+            minors.append(matrix[:, 0, 0] * matrix[:, 1, 1] - matrix[:, 0, 1] * matrix[:, 1, 0])
+        minors += [np.linalg.det(matrix[:, :k, :k]) for k in range(3, n)]
         return np.stack([*minors[1:n], minors[n - 1] * coefficients[:, -1]], axis=1)
 
 
 @dataclasses.dataclass(frozen=True)
 class Linearise(OnEquations):
-    """All that can be had on any device, the verdict included, for a member's start as the point."""
+    """All that can be had on any device, the verdict included, at a member's start."""
 
     def finish(self, given: Given, state: tuple) -> dict[str, Array]:
         p, x = self.equations.split(given.values)
         jacobian = self.equations.jacobian(x, p)
         rate = jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian.T)))  # Free of the states' units.
         unit = jnp.where(rate > 0, rate, 1.0)
-        shifted = jacobian / unit + _NEUTRAL * np.eye(len(x))
+        shifted = jacobian / unit + NEUTRAL * np.eye(len(x))
         return {
             "jacobian": jacobian,
             "characteristic": jnp.stack(characteristic(jacobian)),
@@ -91,7 +90,7 @@ class Linearise(OnEquations):
 
 
 def eigenvalues_of(jacobians: Floats) -> np.ndarray:
-    """Eigenvalues of a stack of matrices, by falling real and then imaginary part; NaN if not finite."""
+    """Each matrix's eigenvalues, by falling real and then imaginary part; NaN if it has NaN."""
     is_finite = np.isfinite(jacobians).all(axis=(1, 2))
     values = np.full(jacobians.shape[:2], complex(np.nan, np.nan))
     values[is_finite] = np.linalg.eigvals(jacobians[is_finite])
@@ -103,7 +102,7 @@ def classify(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `Kind` of each row of sorted eigenvalues, and whether it is stable."""
     size, real = np.abs(eigenvalues), eigenvalues.real
-    margin = _NEUTRAL * np.maximum(rate, size.max(axis=1))
+    margin = NEUTRAL * np.maximum(rate, size.max(axis=1))
     is_neutral = is_degenerate | (np.abs(real).min(axis=1) <= margin)
     # A repeated real eigenvalue splits into a pair by the square root of rounding error.
     turns = (np.abs(eigenvalues.imag) > 1e-6 * size).any(axis=1)

@@ -1,0 +1,227 @@
+"""The loop that follows one orbit, in ever longer windows, until it has settled."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble._analyses.regimes import verdict
+from ensemble._analyses.regimes.verdict import History, Regime, Verdict
+from ensemble._analyses.regimes.window import Section, Window, extend, open_window
+from ensemble._core.loop import Given, Loop
+from ensemble._core.status import Status
+from ensemble._core.types import Array, PyTree, VectorField
+from ensemble._integrators.control import Integrator, Progress, Settings, smaller
+from ensemble._integrators.review import review
+from ensemble._integrators.systems import System
+
+#: The tolerance with which a cycle is confirmed and measured.
+_TIGHT = 1e-11
+#: Far beyond any bounded orbit, and short of where the Jacobian's terms overflow.
+_UNBOUNDED = 1e50
+#: The steps in the first window, and between rescalings of the disturbance.
+_STRIDE = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Disturbed(System):
+    """The states, followed by a small disturbance whose growth gives the Lyapunov exponent."""
+
+    @property
+    def size(self) -> int:
+        return 2 * self.num_controlled
+
+    @property
+    def num_controlled(self) -> int:
+        return len(self.equations.states)
+
+    def field(self, values: Array) -> VectorField:
+        p, n = self.equations.split(values)[0], self.num_controlled
+
+        @jax.jit
+        def f(t: Array, z: Array) -> Array:
+            return jnp.concatenate(
+                [self.equations(t, z[:n], p), self.equations.tangent(t, z[:n], p, z[n:])]
+            )
+
+        return f
+
+    def initial(self, values: Array) -> Array:
+        y = super().initial(values)  # An absent species is not disturbed, so it cannot invade.
+        return jnp.concatenate([y, y * np.random.default_rng(0).uniform(-1, 1, len(y))])
+
+
+class Orbit(NamedTuple):
+    """The state of `Settle`."""
+
+    progress: Progress
+    window: Window
+    section: Section
+    history: History
+    verdict: Verdict
+    growth: Array  # E-folds of the disturbance in this window.
+    length: Array  # The steps in this window,
+    end: Array  # and the count at which it ends.
+    rtol: Array
+
+
+def _pick(condition: Array, new: PyTree, old: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settle(Loop):
+    """Its settings are `Settings`, and the steps before which no equilibrium may be suspected."""
+
+    integrator: Integrator
+
+    @property
+    def zero_absorbs(self) -> bool:
+        return True
+
+    @property
+    def batch_width(self) -> int:
+        return 16 if self.integrator.stepper.is_implicit else 128
+
+    @property
+    def _n(self) -> int:
+        return self.integrator.system.num_controlled
+
+    @property
+    def _relative(self) -> np.ndarray:
+        return self.integrator.system.relative[: self._n]
+
+    def _settings(self, given: Given, orbit: Orbit) -> Settings:
+        # There is no end time, so nothing lies ahead to be projected.
+        return given.settings[0]._replace(rtol=orbit.rtol, t1=orbit.progress.t)
+
+    def start(self, given: Given) -> Orbit:
+        system, settings = self.integrator.system, given.settings[0]
+        progress = self.integrator.start(
+            system.field(given.values), system.initial(given.values), settings
+        )
+        y, zero, stride = progress.y[: self._n], jnp.zeros(()), jnp.asarray(float(_STRIDE))
+        undecided = jnp.asarray(Regime.UNDECIDED, jnp.int32)
+        return Orbit(
+            progress=progress._replace(limit=smaller(stride, progress.limit)),
+            window=open_window(y),
+            section=Section(progress.t, y, 0 * y, 0 * y, jnp.zeros(self._n, bool)),
+            history=History(jnp.abs(y), jnp.abs(y), zero, zero, zero),
+            verdict=Verdict(undecided, y == 0, zero, jnp.asarray(False)),
+            growth=zero,
+            length=stride,
+            end=stride,
+            rtol=settings.rtol,
+        )
+
+    def is_running(self, given: Given, state: Orbit) -> Array:
+        return self.integrator.is_running(state.progress, self._settings(given, state))
+
+    def is_paused(self, given: Given, state: Orbit) -> Array:
+        return state.progress.limit > 0
+
+    def step(self, given: Given, state: Orbit) -> tuple[Orbit, None]:
+        f, settings = self.integrator.system.field(given.values), self._settings(given, state)
+        progress, segment = self.integrator.step(f, state.progress, settings, jnp.asarray(jnp.inf))
+        window = extend(state.window, state.section, segment, self.integrator.stepper)
+        return state._replace(
+            progress=progress, window=_pick(segment.is_accepted, window, state.window)
+        ), None
+
+    def review(self, given: Given, state: Orbit) -> Orbit:
+        settings = self._settings(given, state)
+        state = self._rescaled(state)
+        progress = review(
+            self.integrator,
+            self.integrator.system.field(given.values),
+            state.progress,
+            settings,
+            streak=64,
+        )
+        is_last = progress.status == Status.MAX_STEPS
+        state = state._replace(progress=progress)
+        is_closed = (state.rtol <= _TIGHT) & (state.window.lap.drift < verdict.CLOSED)
+        is_due = (progress.steps >= state.end) | is_last | is_closed
+        state = _pick(is_due, self._judged(given, state, is_last), state)
+        is_settled = state.verdict.regime != Regime.UNDECIDED
+        limit = smaller(progress.steps + _STRIDE, progress.limit)
+        status = jnp.where(is_last | is_settled, jnp.zeros_like(progress.status), progress.status)
+        is_unbounded = (self._peak(state) > _UNBOUNDED).any()
+        status = jnp.where(is_unbounded, jnp.asarray(Status.UNBOUNDED, status.dtype), status)
+        limit = jnp.where(is_settled | is_unbounded, 0.0, limit)
+        return state._replace(progress=state.progress._replace(limit=limit, status=status))
+
+    def _rescaled(self, state: Orbit) -> Orbit:
+        """With the disturbance back at size 1, and its growth on record."""
+        progress, peak = state.progress, self._peak(state)
+        norm = jnp.max(jnp.where(peak > 0, jnp.abs(progress.y[self._n :]) / peak, 0.0))
+        norm = jnp.where(norm > 1e-290, norm, 1.0)
+        # Where the equations have no derivative the disturbance is dropped, and the orbit goes on.
+        is_finite = jnp.isfinite(progress.y[self._n :] + progress.slope[self._n :]).all()
+        norm = jnp.where(is_finite, norm, 1.0)
+
+        def rescale(z: Array) -> Array:
+            return jnp.concatenate([z[: self._n], jnp.where(is_finite, z[self._n :] / norm, 0.0)])
+
+        progress = progress._replace(y=rescale(progress.y), slope=rescale(progress.slope))
+        return state._replace(progress=progress, growth=state.growth + jnp.log(norm))
+
+    def _peak(self, state: Orbit) -> Array:
+        window = state.window
+        return jnp.maximum(
+            state.history.peak, jnp.maximum(jnp.abs(window.low), jnp.abs(window.high))
+        )
+
+    def _judged(self, given: Given, state: Orbit, is_last: Array) -> Orbit:
+        """With a verdict on the window; and with a new window, unless that was the last."""
+        (settings, earliest), progress, window = given.settings, state.progress, state.window
+        y, peak = progress.y[: self._n], self._peak(state)
+        size, duration = verdict.sizes(window, peak, self._relative), progress.t - state.section.t
+        now = History(peak, size, window.lap.drift, state.growth, duration)
+        is_tight = state.rtol <= _TIGHT
+        answer = verdict.judge(
+            y, window, state.section, state.history, now, self._relative, is_tight, is_last
+        )
+        is_early = (answer.regime == Regime.EQUILIBRIUM) & (progress.steps < earliest) & ~is_last
+        answer = _pick(is_early, state.verdict, answer)
+        # Tight steps are about six times shorter, and a window must still hold a whole lap.
+        laps = jnp.where(answer.is_promising & ~is_tight, duration / window.lap.period, jnp.inf)
+        length = state.length * jnp.maximum(1.5, 8 / laps)
+        # A stump of a window at the very end could decide nothing.
+        is_final = progress.steps + 2 * length > settings.max_steps
+        # Errors must be small beside the motion, or the steps would sustain a dying spiral.
+        loose = settings.rtol * jnp.minimum(1, 3 * jnp.max(verdict.motion(window, size)))
+        following = state._replace(
+            window=open_window(y),
+            section=verdict.lay_section(
+                progress.t, y, progress.slope[: self._n], window, peak, self._relative
+            ),
+            history=now,
+            growth=jnp.zeros(()),
+            length=length,
+            end=jnp.where(is_final, settings.max_steps, progress.steps + length),
+            rtol=jnp.where(answer.is_promising, _TIGHT, jnp.maximum(loose, 2 * _TIGHT)),
+        )
+        is_over = is_last | (answer.regime != Regime.UNDECIDED)
+        return _pick(is_over, state, following)._replace(verdict=answer)
+
+    def finish(self, given: Given, state: Orbit) -> dict[str, Array]:
+        window, answer, progress = state.window, state.verdict, state.progress
+        is_cycle = answer.regime == Regime.CYCLE
+        mean = window.area / (progress.t - state.section.t)
+        return {
+            "regime": answer.regime,
+            "status": progress.status,
+            "steps": progress.steps,
+            "y": progress.y[: self._n],
+            "peak": self._peak(state),
+            "is_dying": answer.is_dying,
+            "is_fixed": (window.low == window.high) & (progress.slope[: self._n] == 0),
+            "min": window.low,
+            "max": window.high,
+            "mean": jnp.where(is_cycle, window.lap.area / window.lap.period, mean),
+            "period": jnp.where(is_cycle, window.lap.period, jnp.nan),
+            "lyapunov": jnp.where(is_cycle, 0.0, answer.lyapunov),
+        }

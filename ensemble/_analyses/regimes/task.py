@@ -1,0 +1,164 @@
+"""The sweep for long-run regimes."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble._analyses.equilibria.found import Finder, typical_sizes
+from ensemble._analyses.equilibria.roots import Polish
+from ensemble._analyses.equilibria.stability import NEUTRAL, Linearise, eigenvalues_of
+from ensemble._analyses.regimes.settle import Disturbed, Settle
+from ensemble._analyses.regimes.verdict import STILL, Regime
+from ensemble._core.loop import Members
+from ensemble._core.model import Model, require_model
+from ensemble._core.spaces import Space
+from ensemble._core.status import Status
+from ensemble._core.types import PyTree
+from ensemble._integrators.block import Integration
+from ensemble._integrators.plan import plan
+from ensemble._runner.backends import check_backend
+from ensemble._runner.sweep import Store, sweep
+from ensemble._runner.task import STATUS, Field, Task
+
+_RTOL = 1e-7
+_STATISTICS = ("min", "max", "mean")
+DEFAULT_MAX_STEPS = 1_000_000
+
+
+def regimes(
+    model: Model,
+    space: Space | None = None,
+    *,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    backend: str = "auto",
+    store: Store = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Follow each member from its start until it is clear what it settles on.
+
+    Args:
+        model: A model that does not depend on t.
+        space: From `grid`, `points` or `sample`. Sweep start values to map `basins`.
+        max_steps: The steps after which a member is left `undecided`.
+        backend, store, client, progress: As for `simulate`.
+
+    Returns:
+        A dataset with `regime` (`equilibrium`, `cycle`, `chaos`, `unbounded` or `undecided`, as
+        flags), each state's `<state>_min`, `_max`, `_mean` and `_survives` on the attractor,
+        `period` (of a cycle), the largest Lyapunov exponent `lyapunov`, `status` and `steps`.
+        An undecided member's statistics describe its last stretch.
+
+    Example:
+        >>> import ensemble as en
+        >>> result = en.regimes(en.load_model("refuge"), en.grid(m=[0.1, 0.5, 0.9]))
+        >>> result.regime.values, result.p_survives.values
+        (array([1, 0, 0], dtype=int8), array([ True,  True, False]))
+    """
+    return sweep(Regimes(model, backend, max_steps), space, store, client, progress)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Settling(Integration):
+    earliest: float = 0.0
+
+    def settings(self, is_unrolled: bool, is_rescue: bool) -> PyTree:
+        settings = super().settings(is_unrolled, is_rescue)
+        # A member's time span is unknown. Its steps find their own scale from any first guess.
+        settings = settings._replace(t1=1e-3, dt=1e200, patience=2.5 * settings.patience)
+        if is_rescue:  # Implicit steps are long where they are needed, and costly.
+            return settings._replace(max_steps=settings.max_steps / 4), self.earliest / 256
+        return settings, self.earliest
+
+
+class Regimes(Task):
+    """The task behind `regimes`."""
+
+    name = "regimes"
+    block_size = 4096
+
+    def __init__(self, model: Model, backend: str, max_steps: int = DEFAULT_MAX_STEPS) -> None:
+        require_model(model)
+        self.model, self._requested, equations = model, check_backend(backend), model._equations
+        equations.require_autonomous(self.name)
+        chosen = plan(equations, 0.0, 1.0, rtol=_RTOL, max_steps=max_steps)
+        self._settling = _Settling(Disturbed(equations), chosen, None, Settle)
+        self._typical = typical_sizes(equations.split(model._vector())[1])
+        self.settings, self.coords = {"max_steps": chosen.max_steps}, {}
+        self.fields = [("regime", Field.of_codes(Regime, Regime.UNDECIDED))]
+        for state in equations.states:
+            self.fields += [(f"{state}_{statistic}", Field()) for statistic in _STATISTICS]
+            self.fields.append((f"{state}_survives", Field.of_flags("does not tend to zero")))
+        self.fields += [("period", Field()), ("lyapunov", Field()), STATUS]
+        self.fields.append(("steps", Field.of_counts("steps tried")))
+
+    def backend(self) -> dict[str, str]:
+        return self._settling.choose_backend(self._requested)
+
+    def run(self, members: Members, backend: str) -> dict[str, np.ndarray]:
+        finder = Finder(self.model._equations, members, backend, self._typical)
+        results = self._settling.run(members, backend)
+        doubtful, earliest = _confirm(finder, results, np.arange(len(members))), 512
+        # An orbit that was only slow, near a saddle or the ghost of a fold, is followed for longer.
+        while doubtful.size and earliest < self.settings["max_steps"]:
+            earliest *= 8
+            settling = dataclasses.replace(self._settling, earliest=earliest)
+            for name, values in settling.run(members.take(doubtful), backend).items():
+                results[name][..., doubtful] = values
+            doubtful = _confirm(finder, results, doubtful)
+        results["regime"][doubtful] = Regime.UNDECIDED
+        results["is_dying"][:, doubtful] = results["peak"][:, doubtful] == 0
+        return self._labelled(results)
+
+    def _labelled(self, results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        is_unbounded, has_failed = results["status"] == Status.UNBOUNDED, results["status"] != 0
+        is_unknown = has_failed | (results["regime"] == Regime.UNDECIDED)
+        is_dying = np.where(is_unknown, results["peak"] == 0, results["is_dying"])
+        fields = {
+            "regime": np.where(is_unbounded, Regime.UNBOUNDED, results["regime"]),
+            "status": np.where(is_unbounded, Status.SUCCESS, results["status"]),
+            "steps": results["steps"],
+            "period": results["period"],
+            "lyapunov": np.where(has_failed, np.nan, results["lyapunov"]),
+        }
+        for i, state in enumerate(self.model.states):
+            fields[f"{state}_survives"] = ~is_dying[i] & (is_unbounded | ~has_failed)
+            for statistic in _STATISTICS:
+                values = np.where(is_dying[i], 0.0, results[statistic][i])
+                values = np.maximum(values, 0) if self.model.nonnegative else values
+                fields[f"{state}_{statistic}"] = np.where(has_failed, np.nan, values)
+        return fields
+
+
+def _confirm(finder: Finder, results: dict[str, np.ndarray], among: np.ndarray) -> np.ndarray:
+    """Replace suspected equilibria by exact ones. Returns the members for which none attracts."""
+    equations = finder.equations
+    member = among[results["regime"][among] == Regime.EQUILIBRIUM]
+    y = np.where(results["is_dying"], 0.0, results["y"])[:, member]
+    root = finder.run(Polish(equations), member, y)
+    size = np.abs(y) if equations.nonnegative else np.abs(y) + 1e-3 * results["peak"][:, member]
+    is_near = root["is_root"] & (np.abs(root["x"] - y) <= 3 * STILL * size).all(axis=0)
+
+    linear = finder.run(Linearise(equations), member, root["x"])
+    # A state that has never moved, such as an absent species, will not start to by itself.
+    is_idle = (
+        results["is_fixed"][:, member]
+        & (y == equations.split(finder.members.take(member).dense())[1])
+    ).T
+    jacobian, rate = np.moveaxis(linear["jacobian"], -1, 0), np.nan_to_num(linear["rate"], posinf=0)
+    is_at_rest = is_idle.all(axis=1)
+    is_left_out = (is_idle & ~is_at_rest[:, None])[:, :, None]
+    damping = -2 * len(y) * rate[:, None, None] * np.eye(len(y))
+    jacobian = np.where(is_left_out | is_left_out.transpose(0, 2, 1), damping, jacobian)
+    leading = eigenvalues_of(jacobian)[:, 0].real
+    # Without a Jacobian, as where a population reaches 0 in finite time, stillness has to do.
+    is_confirmed = is_at_rest | (is_near & ~(leading > NEUTRAL * rate))
+
+    confirmed, x = member[is_confirmed], np.where(is_near, root["x"], y)[:, is_confirmed]
+    for statistic in _STATISTICS:
+        results[statistic][:, confirmed] = x
+    results["is_dying"][:, confirmed] = x == 0
+    results["lyapunov"][confirmed] = leading[is_confirmed]
+    return member[~is_confirmed]

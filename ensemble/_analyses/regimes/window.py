@@ -1,0 +1,89 @@
+"""Statistics of a stretch of one orbit, gathered step by step so that no trajectory is kept."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ensemble._core.types import Array
+from ensemble._integrators.control import LOST, Segment, larger, smaller
+from ensemble._integrators.steppers import Stepper
+
+#: An orbit has returned when it crosses the section this close to the anchor, relatively.
+NEAR = 1e-3
+
+
+class Section(NamedTuple):
+    """A plane across the flow through the window's first point."""
+
+    t: Array
+    anchor: Array
+    normal: Array
+    weight: Array  # One over the distance that counts as 1 in each state.
+    is_faded: Array  # States so far below their peak that a further fall is no drift.
+
+    def height(self, y: Array) -> Array:
+        """The signed distance of `y` from the plane."""
+        return jnp.sum(self.normal * (y - self.anchor))
+
+
+class Lap(NamedTuple):
+    """The first return to the anchor."""
+
+    period: Array  # 0 until there is one.
+    drift: Array  # How far from the anchor it was.
+    point: Array
+    area: Array  # The integral of the states up to then.
+
+
+class Window(NamedTuple):
+    """What has been seen since the section was laid."""
+
+    low: Array
+    high: Array
+    area: Array
+    crossings: Array
+    lap: Lap
+
+
+def open_window(y: Array) -> Window:
+    """A window that has seen only the point `y`."""
+    zero = jnp.zeros(())
+    return Window(y, y, 0 * y, zero, Lap(zero, zero + jnp.inf, y, 0 * y))
+
+
+def extend(window: Window, section: Section, segment: Segment, stepper: Stepper) -> Window:
+    """The window after an accepted step."""
+    n, h = len(section.anchor), segment.t1 - segment.t0
+    y0, y1 = segment.y0[:n], segment.trial.y[:n]
+    v0, v1 = segment.trial.stages[0, :n], h * segment.trial.slope[:n]  # Slopes times the step.
+    turn = _turning_value(y0, y1, v0, v1)
+    below, above = section.height(y0), section.height(y1)
+    is_crossing = (below < 0) & (above >= 0)
+
+    # Newton's method on the interpolant; the last correction is along a straight line.
+    fraction = below / (below - above)
+    for _ in range(2):
+        point = stepper.interpolate(segment.y0, segment.trial, fraction)[:n]
+        velocity = v0 + fraction * (v1 - v0)
+        shift = section.height(point) / jnp.sum(section.normal * velocity)
+        fraction, point = fraction - shift, point - shift * velocity
+    has_fallen = section.is_faded & (jnp.abs(point) <= larger(jnp.abs(section.anchor), LOST))
+    gaps = jnp.where(has_fallen, 0.0, (point - section.anchor) * section.weight)
+    drift = jnp.sqrt(jnp.sum(gaps**2))
+    period = segment.t0 + fraction * h - section.t
+    lap = Lap(period, drift, point, window.area + 0.5 * fraction * h * (y0 + point))
+    is_first = is_crossing & (drift < NEAR) & (window.lap.period == 0)
+    return Window(
+        low=smaller(smaller(turn, y1), window.low),
+        high=larger(larger(turn, y1), window.high),
+        area=window.area + h * (0.5 * (y0 + y1) + (v0 - v1) / 12),
+        crossings=window.crossings + is_crossing,
+        lap=Lap(*(jnp.where(is_first, new, old) for new, old in zip(lap, window.lap))),
+    )
+
+
+def _turning_value(y0: Array, y1: Array, v0: Array, v1: Array) -> Array:
+    """Each state's extreme within a step, from the cubic through its ends; `y1` if it has none."""
+    s, rise = v0 / (v0 - v1), y1 - y0
+    value = y0 + s * (v0 + s * (3 * rise - 2 * v0 - v1 + s * (v0 + v1 - 2 * rise)))
+    return jnp.where((s > 0) & (s < 1), value, y1)

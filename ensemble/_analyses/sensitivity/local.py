@@ -1,0 +1,202 @@
+"""Exact derivatives and elasticities."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ensemble._analyses.equilibria.implicit import state_derivatives
+from ensemble._analyses.equilibria.interior import InteriorEquilibrium, find_interior
+from ensemble._analyses.equilibria.roots import OnEquations
+from ensemble._analyses.simulate import Simulation
+from ensemble._core import checks
+from ensemble._core.errors import InputError
+from ensemble._core.loop import Given, Members
+from ensemble._core.model import Model, require_model
+from ensemble._core.spaces import Space
+from ensemble._core.status import Status
+from ensemble._core.types import Array, Floats
+from ensemble._integrators.systems import Sensitivities
+from ensemble._runner.sweep import Store, sweep
+from ensemble._runner.task import STATUS, Field, Task
+
+
+def elasticities(
+    model: Model,
+    space: Space | None = None,
+    *,
+    of: str | None = None,
+    t: Any = None,
+    parameters: Sequence[str] | None = None,
+    t0: float = 0.0,
+    rtol: float = 1e-8,
+    backend: str = "auto",
+    store: Store = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Exact derivatives dy/dp, and elasticities (p/y) dy/dp, for all parameters at once.
+
+    An elasticity of 0.5 means that 1% more of the parameter gives 0.5% more of the output.
+
+    Args:
+        model, space: As for `simulate`.
+        of: `"equilibrium"` (the interior one; the default), `"eigenvalue"` (its leading
+            eigenvalue), or `"trajectory"` (the states at `t`; the default if `t` is given).
+        t, t0, rtol: For a trajectory, as for `simulate`.
+        parameters: The names to differentiate by; by default every parameter. For a trajectory
+            they may include start values.
+        backend, store, client, progress: As for `simulate`.
+
+    Returns:
+        A dataset with `value` along `output`, `derivative` and `elasticity` along `output` and
+        `parameter`, and `status`. Several times add `time`. An output of 0 has no elasticity.
+
+    Example:
+        >>> import ensemble as en
+        >>> result = en.elasticities(en.load_model("reserve"))  # x = beta0/beta2
+        >>> result.elasticity.sel(output="x", parameter=["beta0", "beta2"]).values.round(12)
+        array([ 1., -1.])
+    """
+    require_model(model)
+    of = checks.choice(of or ("equilibrium" if t is None else "trajectory"), _KINDS, "quantity")
+    if (of == "trajectory") != (t is not None):
+        raise InputError(f"t belongs with of='trajectory', but got of={of!r} and t={t!r}.")
+    names = [parameters] if isinstance(parameters, str) else parameters
+    names = list(dict.fromkeys(model.params if names is None else names))
+    if not names:
+        raise InputError("There is no parameter to differentiate by. Name some in parameters=.")
+    task: Task
+    if of == "trajectory":
+        task = _OfTrajectory(Simulation(model, t, t0, backend, rtol=rtol), names)
+    else:
+        task = _OfEquilibrium(InteriorEquilibrium(model, backend, False), names, of)
+    return sweep(task, space, store, client, progress)
+
+
+_KINDS = ("equilibrium", "eigenvalue", "trajectory")
+
+
+class _Elasticities(Task):
+    name = "elasticities"
+    block_size = 4096
+
+    def __init__(self, inner: Task, names: list[str], of: str, outputs: Sequence[str]) -> None:
+        self.model, self._wrt = inner.model, [inner.model._index(name) for name in names]
+        time = {"time": inner.coords["time"]} if "time" in inner.coords else {}
+        self.coords = {"output": np.array(outputs), "parameter": np.array(names), **time}
+        self.settings = {**(inner.settings if of == "trajectory" else {}), "of": of}
+        by_parameter = Field(("output", "parameter", *time))
+        self.fields = [("elasticity", by_parameter), ("derivative", by_parameter)]
+        self.fields += [("value", Field(("output", *time))), STATUS]
+
+    def _results(
+        self, members: Members, value: Floats, derivative: Floats, status: np.ndarray
+    ) -> dict:
+        """From `value` (member, output, ...) and `derivative` (member, output, parameter, ...)."""
+        p = members.dense()[self._wrt].T[:, None]
+        p = p.reshape(p.shape + (1,) * (value.ndim - 2))
+        with np.errstate(all="ignore"):
+            elasticity = derivative * p / np.where(value == 0, np.nan, value)[:, :, None]
+        return {
+            "elasticity": elasticity,
+            "derivative": derivative,
+            "value": value,
+            "status": status,
+        }
+
+
+class _OfTrajectory(_Elasticities):
+    def __init__(self, inner: Simulation, names: list[str]) -> None:
+        super().__init__(inner, names, "trajectory", list(inner.model.states))
+        system = Sensitivities(inner.model._equations, tuple(self._wrt))
+        inner.integration = dataclasses.replace(inner.integration, system=system)
+        self._inner = inner
+
+    def backend(self) -> dict[str, str]:
+        return self._inner.backend()
+
+    def run(self, members: Members, backend: str) -> dict[str, np.ndarray]:
+        results = self._inner.integration.run(members, backend)
+        rows = results.get("samples", results["final"])
+        rows = rows.reshape(1 + len(self._wrt), len(self.model.states), *rows.shape[1:])
+        rows = np.swapaxes(rows, 0, 2)  # (member, state, row, ...)
+        return self._results(members, rows[:, :, 0], rows[:, :, 1:], results["status"])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shifts(OnEquations):
+    """How an equilibrium, and on request its Jacobian, move with each parameter."""
+
+    with_jacobian: bool
+
+    def finish(self, given: Given, state: tuple) -> dict[str, Array]:
+        p, x = self.equations.split(given.values)
+        dx = state_derivatives(self.equations, x, p)
+        if not self.with_jacobian:
+            return {"dx": dx}
+
+        def along(dx: Array, dp: Array) -> tuple[Array, Array]:
+            return jax.jvp(self.equations.jacobian, (x, p), (dx, dp))
+
+        jacobian, change = jax.vmap(along, out_axes=(None, 0))(dx, np.eye(len(p)))
+        return {"jacobian": jacobian, "change": change}
+
+
+class _OfEquilibrium(_Elasticities):
+    def __init__(self, inner: InteriorEquilibrium, names: list[str], of: str) -> None:
+        for name in names:
+            if inner.model._index(name) >= len(inner.model.params):
+                raise InputError(
+                    f"An equilibrium does not depend on {name}. Give t for a trajectory."
+                )
+        self._inner, self._is_spectral = inner, of == "eigenvalue"
+        outputs = (
+            ["eigenvalue_real", "eigenvalue_imag"] if self._is_spectral else [*inner.model.states]
+        )
+        super().__init__(inner, names, of, outputs)
+
+    def backend(self) -> dict[str, str]:
+        return self._inner.backend()
+
+    def run(self, members: Members, backend: str) -> dict[str, np.ndarray]:
+        finder = self._inner.finder(members, backend)
+        roots = find_interior(finder)
+        shifts = finder.run(_Shifts(finder.equations, self._is_spectral), roots.member, roots.x)
+        if self._is_spectral:
+            found, slopes = _leading_eigenvalue(shifts["jacobian"], shifts["change"][self._wrt])
+        else:
+            found, slopes = roots.x.T, shifts["dx"][self._wrt].T
+        is_smooth = ~roots.is_degenerate & np.isfinite(slopes).all(axis=(1, 2))
+        status = np.full(len(members), Status.NONE_FOUND, np.int8)
+        status[roots.member] = np.where(is_smooth, Status.SUCCESS, Status.SINGULAR_JACOBIAN)
+        value, derivative = (np.full((len(members), *x.shape[1:]), np.nan) for x in (found, slopes))
+        kept = roots.member[is_smooth]
+        value[kept], derivative[kept] = found[is_smooth], slopes[is_smooth]
+        return self._results(members, value, derivative, status)
+
+
+def _leading_eigenvalue(jacobian: Floats, change: Floats) -> tuple[Floats, Floats]:
+    """Its real and imaginary parts, and their derivatives w dJ v; NaN where it is repeated."""
+    jacobian = np.moveaxis(jacobian, -1, 0)
+    is_finite = np.isfinite(jacobian).all(axis=(1, 2))
+    values, vectors = np.linalg.eig(np.where(is_finite[:, None, None], jacobian, 0.0))
+    rows, leading = np.arange(len(values)), np.argsort(values, axis=1)[:, -1]
+    value = values[rows, leading]
+    twins = np.abs(values - value[:, None]) <= 1e-6 * np.abs(value)[:, None]
+    is_simple = is_finite & (twins.sum(axis=1) == 1)
+    # The left eigenvector comes from the transpose: `vectors` is singular if a later one repeats.
+    left_values, left = np.linalg.eig(
+        np.where(is_finite[:, None, None], jacobian, 0.0).swapaxes(1, 2)
+    )
+    w, v = (
+        left[rows, :, np.abs(left_values - value[:, None]).argmin(axis=1)],
+        vectors[rows, :, leading],
+    )
+    with np.errstate(all="ignore"):
+        slopes = np.einsum("mi,pijm,mj->mp", w, change, v) / np.sum(w * v, axis=1)[:, None]
+    slopes[~is_simple] = np.nan
+    return np.stack([value.real, value.imag], axis=1), np.stack([slopes.real, slopes.imag], axis=1)

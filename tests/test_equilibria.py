@@ -1,0 +1,229 @@
+"""Equilibria against reference values, exact algebra and closed forms."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polynomial_oracle as oracle
+import pytest
+from support import REFERENCE, states_of
+
+import ensemble as en
+from ensemble import Status
+
+
+def kinds(found):
+    return [found.kind.attrs["flag_meanings"].split()[code] for code in found.kind.values]
+
+
+def assert_matches(found, expected):
+    assert found["count"] == len(expected)
+    np.testing.assert_allclose(states_of(found), [e["state"] for e in expected], rtol=1e-8)
+    for name in "eigenvalue_real", "eigenvalue_imag", "characteristic":
+        np.testing.assert_allclose(found[name], [e[name] for e in expected], rtol=1e-8, atol=1e-12)
+    assert found.stable.values.tolist() == [e["eigenvalue_real"][0] < 0 for e in expected]
+
+
+@pytest.mark.parametrize("case", REFERENCE["equilibria"], ids=lambda c: f"{c['model']}{c['set']}")
+def test_reference_cases(case):
+    model = en.load_model(case["model"]).with_values(case["set"])
+    assert_matches(en.equilibria(model), case["equilibria"])
+
+
+def test_the_same_on_xla():
+    case = REFERENCE["equilibria"][9]
+    found = en.equilibria(en.load_model(case["model"]), backend="diffrax")
+    assert found.attrs["backend"] == "diffrax"
+    assert_matches(found, case["equilibria"])
+
+
+def test_mangrove_tables_to_the_last_digit():
+    """Agus (2024), Tables 1 and 2."""
+    model = en.load_model("mangrove")
+    first = en.interior_equilibrium(model, en.grid(sigma1=[0.18, 0.19, 0.20, 0.21, 0.22]))
+    assert states_of(first).T.round(5).tolist() == [
+        [2.23286, 2.20893, 2.18610, 2.16425, 2.14331],
+        [7.44019, 7.46241, 7.48419, 7.50554, 7.52649],
+        [1.22116, 1.21310, 1.20523, 1.19751, 1.18995],
+    ]
+    second = en.interior_equilibrium(model, en.grid(h=[0.01, 0.02, 0.03, 0.04, 0.05]))
+    assert states_of(second).T.round(5).tolist() == [
+        [2.16425, 2.14031, 2.11701, 2.09429, 2.07215],
+        [7.50554, 7.40683, 7.30831, 7.20999, 7.11187],
+        [1.19751, 1.18885, 1.18020, 1.17156, 1.16293],
+    ]
+
+
+@pytest.mark.parametrize("name", oracle.REDUCTIONS)
+def test_no_root_is_false_or_missed(name):
+    model = en.load_model(name)
+    columns = oracle.draw(model, 80, seed=7)
+    found = states_of(en.equilibria(model, en.points(columns)))
+    for i, member in enumerate(found):
+        expected = oracle.exact_equilibria(name, {k: v[i] for k, v in columns.items()})
+        assert oracle.compare(member, expected) == (0, 0)
+
+
+def test_random_communities_against_linear_solves():
+    columns = oracle.draw_communities(5, 200, seed=0)
+    found = states_of(en.equilibria(oracle.community(5), en.points(columns)))
+    for i, member in enumerate(found):
+        expected = oracle.community_equilibria(5, {k: v[i] for k, v in columns.items()})
+        assert oracle.compare(member, expected) == (0, 0)
+
+
+@pytest.mark.parametrize("start_too", [True, False])
+@pytest.mark.parametrize("units", [[1e6] * 4, [1e-6] * 4, [1e6, 1e6, 1e-6, 1e-6]])
+def test_rescaled_states(units, start_too):
+    model = en.load_model("cannibalism")
+    scaled = oracle.rescaled(model, units, start_too)
+    plain, found = en.equilibria(model), en.equilibria(scaled)
+    np.testing.assert_allclose(states_of(found) / units, states_of(plain), rtol=1e-10)
+    np.testing.assert_allclose(found.eigenvalue_real, plain.eigenvalue_real, rtol=1e-8)
+
+
+@pytest.mark.parametrize("n", range(1, 7))
+def test_routh_hurwitz_agrees_with_eigenvalues(n):
+    names = [f"a{i}" for i in range(n * n)]
+    model = en.Model(
+        lambda t, u, p: jnp.asarray(p).reshape(n, n) @ (u - 1),
+        {f"x{i}": 1.0 for i in range(n)},
+        dict.fromkeys(names, 1.0),
+    )
+    matrices = np.random.default_rng(n).normal(size=(300, n, n)) - 0.6 * np.sqrt(n) * np.eye(n)
+    space = en.points(dict(zip(names, matrices.reshape(300, -1).T)))
+    expected = np.linalg.eigvals(matrices).real.max(axis=1) < 0
+    on_device = en.interior_equilibrium(model, space, eigenvalues=False)
+    assert 30 < expected.sum() < 270 and "kind" not in on_device
+    assert (on_device.stable == expected).all()
+    assert ((on_device.hurwitz > 0).all("order") == expected).all()
+    np.testing.assert_allclose(
+        on_device.characteristic, [np.poly(m)[1:] for m in matrices], rtol=1e-8
+    )
+
+
+def test_kinds():
+    assert kinds(en.equilibria(en.load_model("fishery"))) == ["node", "saddle", "focus", "saddle"]
+    assert kinds(en.equilibria(en.load_model("refuge")))[2] == "saddle_focus"
+    centre = en.equilibria(en.load_model("lotka_volterra"), en.sample({"alpha": (0.1, 9)}, n=64))
+    assert set(kinds(centre.isel(equilibrium=1))) == {"non_hyperbolic"} and not centre.stable.any()
+
+
+def test_at_a_transcritical_point_the_two_roots_are_one():
+    found = en.equilibria(en.load_model("refuge").with_values(m=0.8))
+    assert found["count"] == 4 and kinds(found)[-1] == "non_hyperbolic"
+    model = en.Model(lambda t, u, p: u.x * (1 - u.x - p.h), {"x": 1.0}, {"h": 1.0})
+    assert en.equilibria(model, en.grid(h=[1 - 1e-9, 1, 2]))["count"].values.tolist() == [2, 1, 1]
+
+
+def test_roots_close_to_a_fold():
+    model = en.Model(lambda t, u, p: u.x * (1 - u.x) - p.h, {"x": 3.0}, {"h": 0.25})
+    found = en.equilibria(model, en.grid(h=[0.25 - 1e-10, 0.25, 0.25 + 1e-10]))
+    assert found["count"].values.tolist() == [2, 1, 0] and (found.status == 0).all()
+    np.testing.assert_allclose(found.x[0], [0.5 - 1e-5, 0.5 + 1e-5], rtol=1e-9)
+    assert kinds(found.isel(h=1))[0] == "non_hyperbolic"
+
+
+def test_fast_exchange_is_not_taken_for_degeneracy():
+    model = en.Model(
+        lambda t, u, p: (1e8 * (u.y - u.x) + u.x * (1 - u.x), 1e8 * (u.x - u.y)), {"x": 2, "y": 3}
+    )
+    found = en.equilibria(model)
+    np.testing.assert_allclose(states_of(found), [[0, 0], [1, 1]], rtol=1e-7)
+    assert found.stable.values.tolist() == [False, True]
+
+
+def test_many_roots_are_all_kept():
+    model = en.Model(lambda t, u, p: u * (u - 1) * (3 - u), {"x": 2.0, "y": 2.0, "z": 2.0})
+    found = en.equilibria(model)
+    np.testing.assert_allclose(states_of(found), list(itertools.product([0, 1, 3], repeat=3)))
+    assert found.stable.sum() == 8
+
+
+def test_signed_states():
+    def lorenz(t, u, p):
+        return 10 * (u.y - u.x), u.x * (p.rho - u.z) - u.y, u.x * u.y - 8 / 3 * u.z
+
+    model = en.Model(lorenz, {"x": 1, "y": 0, "z": 0}, {"rho": 28}, nonnegative=False)
+    found = en.equilibria(model, en.grid(rho=[0.5, 1, 28]))
+    assert (
+        found["count"].values.tolist() == [1, 1, 3]
+        and kinds(found.sel(rho=1))[0] == "non_hyperbolic"
+    )
+    a = np.sqrt(72)
+    np.testing.assert_allclose(states_of(found.sel(rho=28)), [[-a, -a, 27], [0, 0, 0], [a, a, 27]])
+
+
+def test_endless_roots_are_flagged_and_bounds_select():
+    model = en.Model(
+        lambda t, u, p: (u.v, -jnp.sin(u.x) - u.v), {"x": 1, "v": 0}, nonnegative=False
+    )
+    with pytest.warns(en.EnsembleWarning, match="incomplete"):
+        assert en.equilibria(model).incomplete
+    found = en.equilibria(model, bounds={"x": (-7, 10)})
+    np.testing.assert_allclose(states_of(found), [[k * np.pi, 0] for k in range(-2, 4)])
+
+
+def test_a_guess_finds_a_root_with_a_tiny_basin():
+    model = en.Model(lambda t, u, p: 2 * jnp.exp(-1e8 * (u.x - 7) ** 2) - 1, {"x": 1.0})
+    found = en.equilibria(model, guesses=[{"x": 7.0001}, [6.9999]])
+    np.testing.assert_allclose(found.x, 7 + np.array([-1, 1]) * np.sqrt(np.log(2)) * 1e-4)
+
+
+@pytest.mark.parametrize(
+    "rhs",
+    [
+        lambda t, u, p: (u.x * (1 - u.x - u.y), 2 * u.y * (1 - u.x - u.y)),
+        lambda t, u, p: (2 * u.y - u.x, u.x - 2 * u.y),
+        lambda t, u, p: (-2 * u.x * u.y, 2 * u.x * u.y - u.y),
+    ],
+    ids=["neutral competition", "exchange", "epidemic"],
+)
+def test_a_line_of_equilibria_is_flagged(rhs):
+    with pytest.warns(en.EnsembleWarning, match="line or surface"):
+        found = en.equilibria(en.Model(rhs, {"x": 0.3, "y": 0.2}))
+    assert found.continuum.sum() == 1 and not found.stable[found.continuum].any()
+
+
+def test_a_jacobian_that_is_not_finite_fails_only_its_member():
+    model = en.Model(lambda t, u, p: u.x**p.n - 2 * u.x, {"x": 1.0}, {"n": 2.0})
+    with pytest.warns(en.EnsembleWarning, match="1 of 2.*jacobian_not_finite"):
+        found = en.equilibria(model, en.grid(n=[0.5, 2]))
+    assert found.status.values.tolist() == [Status.JACOBIAN_NOT_FINITE, 0]
+    np.testing.assert_allclose(found.x, [[0, 0.25], [0, 2]])
+
+
+def test_a_model_that_depends_on_time_is_refused():
+    model = en.Model(lambda t, u, p: jnp.sin(t) - u.x, {"x": 1.0})
+    for analysis in en.equilibria, en.interior_equilibrium, en.solve_equilibrium, en.regimes:
+        with pytest.raises(en.InputError, match="depend on t"):
+            analysis(model)
+
+
+def test_a_minimum_that_is_no_root_is_none_found():
+    model = en.Model(lambda t, u, p: u.x * ((u.x - 2) ** 2 + p.gap), {"x": 1.0}, {"gap": 0.0})
+    with pytest.warns(en.EnsembleWarning, match="none_found"):
+        found = en.interior_equilibrium(model, en.grid(gap=[-0.25, 1e-9, 1]))
+    np.testing.assert_allclose(found.x, [1.5, np.nan, np.nan])
+    assert found.status.values.tolist() == [0, Status.NONE_FOUND, Status.NONE_FOUND]
+
+
+def test_solve_equilibrium_is_differentiable_under_jit_and_vmap():
+    model = en.load_model("rosenzweig_macarthur")  # R = m / (a (e - m h))
+    resource = jax.jit(
+        jax.vmap(jax.value_and_grad(lambda m: en.solve_equilibrium(model, {"m": m})[0]))
+    )
+    m = np.array([0.03125, 0.0625])
+    value, slope = resource(m)
+    np.testing.assert_allclose(value, m / (5 * (0.5 - 3 * m)), rtol=1e-12)
+    np.testing.assert_allclose(slope, 0.5 / (5 * (0.5 - 3 * m) ** 2), rtol=1e-6)
+    assert np.isnan(resource(np.array([0.2, 0.3]))[0]).all()
+
+
+def test_table():
+    table = en.equilibrium_table(en.load_model("fishery"))
+    assert table["type"].tolist() == ["unstable node", "saddle", "stable focus", "saddle"]
+    assert table.loc["E2", "eigenvalues"] == "-0.643788 ± 0.092228i"
+    with pytest.raises(en.InputError, match="isel"):
+        en.equilibrium_table(en.equilibria(en.load_model("fishery"), en.grid(beta=[1, 2])))
