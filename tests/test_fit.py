@@ -278,7 +278,7 @@ def test_bounds():
 
 
 def test_a_value_that_wants_to_be_negative():
-    y = logistic(TIMES, 0.5, -0.0013, 1.0) * scatter(13, 0.02)
+    y = logistic(TIMES, 0.5, -0.0026, 1.0) * scatter(13, 0.02)
     data, free = table(TIMES, n=y), {"a": None, "c": None}
     with pytest.warns(en.EnsembleWarning, match="c ended at its bound, 0"):
         result = en.fit(LOGISTIC, data, free=free)

@@ -121,7 +121,7 @@ def profiles(
         ax.set_xscale("log")
     ax.set_ylim(min(0.0, table.rise.min()) - 0.03 * threshold, 1.5 * threshold)
     label_axes(ax, label, "rise in sse / variance")
-    return _finished(ax, fit, columns=4)
+    return _finished(ax, fit, columns=3)
 
 
 def _checked(fit: Any) -> "Fit":
@@ -162,9 +162,10 @@ def _groups(
 
 
 def _finished(ax: Any, fit: "Fit", columns: int = 1) -> Axes:
-    ax.legend(frameon=False, ncols=columns)
+    ax.legend(ncols=columns, fontsize="small")
     if ax.get_xscale() == "linear":
         ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(axis="x", nbins=5)  # Calendar years are wide labels.
     if not fit.converged:
         ax.set_title("not converged")
     return ax

@@ -42,7 +42,7 @@ def search(problem: Problem, count: int, seed: int, is_steady: bool) -> Search:
     """Minimise from `count` starts, the first of which is the model's own values."""
     rng, unknowns = np.random.default_rng(seed), problem.unknowns
     guess = unknowns.coordinates(unknowns.guess)[None]
-    steps = 2000 + 10 * max(len(one.positions) for one in problem.experiments)
+    steps = min(2000 + 10 * max(len(one.positions) for one in problem.experiments), 20_000)
     rough = problem.at(rtol=max(_ROUGH_RTOL, problem.stage.rtol), budget=steps)
     pool = candidates(rough, (8 if problem.predictor.backend == FUSED else 2) * count, rng)
     rough = _affordable(rough, pool[:count])
