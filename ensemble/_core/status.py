@@ -47,8 +47,8 @@ ADVICE = {
     Status.UNDERFLOW: "a population fell below 1e-280 and then recovered, which float64 cannot "
     "follow; write the model for its logarithm",
     Status.NONE_FOUND: "no equilibrium with every state present was found",
-    Status.SINGULAR_JACOBIAN: "there is no derivative at a bifurcation, on a line of equilibria, or "
-    "for a repeated eigenvalue",
+    Status.SINGULAR_JACOBIAN: "there is no derivative at a bifurcation, on a line of "
+    "equilibria, or for a repeated eigenvalue",
     Status.JACOBIAN_NOT_FINITE: "the equations have no derivative at an equilibrium",
     Status.UNFINISHED: "repeat the call to resume the sweep",
 }

@@ -23,7 +23,9 @@ class Trajectory(Loop):
 
     @property
     def batch_width(self) -> int:
-        return 64 if self.integrator.stepper.is_implicit else 512
+        # About the same number of states a batch, as even one member pays for all of it.
+        states = 192 if self.integrator.stepper.is_implicit else 2048
+        return min(512, max(16, states // self.integrator.system.size // 16 * 16))
 
     def start(self, given: Given) -> Progress:
         system = self.integrator.system

@@ -9,7 +9,7 @@ import numpy as np
 #: How often a value changes: never, from member to member, or from step to step.
 CONSTANT, PER_MEMBER, PER_STEP = range(3)
 
-#: Past this many operations LLVM takes longer to compile than most sweeps take to run.
+#: Past this many operations LLVM would take minutes.
 MAX_NODES = 120_000
 
 _TYPES: dict[str, Any] = {"f": np.float64, "i": np.int64, "b": np.bool_}

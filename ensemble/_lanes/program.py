@@ -30,6 +30,11 @@ class Program:
     reached: Node | None
     samples: list[Node]
 
+    @property
+    def size(self) -> int:
+        """The number of operations, on which compile time depends."""
+        return len(self.active.graph.nodes)
+
 
 def trace(loop: Loop, size: int, settings: Any, is_sampled: bool) -> Program:
     """Translate `loop` for members of `size` values and settings of the given tree structure.

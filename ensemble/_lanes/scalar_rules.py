@@ -1,5 +1,6 @@
 """JAX's elementwise primitives, each as a function of nodes."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -94,6 +95,8 @@ RULES: dict[str, Callable[..., Node]] = {
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "select_n": _select_n,
     "sign": lambda x: select(x > 0, 1, select(x < 0, -1, x)),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": lambda x, *terms: functools.reduce(lambda a, b: a * x + b, reversed(terms)),
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1.0 + x) * (1.0 - x),
     "sqrt": lambda x: x.apply("sqrt"),

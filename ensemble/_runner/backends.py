@@ -17,6 +17,9 @@ from ensemble._runner.batched import BatchedKernel
 
 FUSED, XLA = "fused", "diffrax"
 
+#: LLVM needs about ten seconds for this many operations.
+_QUICK_TO_COMPILE = 40_000
+
 _compiling = threading.RLock()
 
 
@@ -54,7 +57,13 @@ def choose_backend(
         return fall_back(requested, f"JAX sees a {jax.default_backend()} device")
     with _compiling:
         traced = _traced(loop, size, jax.tree.structure(settings), is_sampled)
-    return fall_back(requested, traced) if isinstance(traced, str) else {"backend": FUSED}
+    if isinstance(traced, str):
+        return fall_back(requested, traced)
+    if requested == "auto" and traced.size > _QUICK_TO_COMPILE:
+        return fall_back(
+            requested, f"the fused kernel is slow to compile {traced.size:,} operations"
+        )
+    return {"backend": FUSED}
 
 
 def fall_back(requested: str, reason: str) -> dict[str, str]:

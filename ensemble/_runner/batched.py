@@ -135,7 +135,7 @@ class BatchedKernel:
         width = loop.batch_width if device.platform == "cpu" else _ACCELERATOR_WIDTH
         self._width = min(width, max(16, _SAMPLES_A_BATCH // (size * max(num_marks, 1)) // 16 * 16))
         self._settings = settings
-        place = jax.sharding.SingleDeviceSharding(device)
+        place = jax.sharding.make_single_device_sharding(device)
 
         def spec(shape: tuple = (), dtype: Any = np.float64) -> Any:
             return jax.ShapeDtypeStruct(shape, dtype, sharding=place)

@@ -82,7 +82,7 @@ def judge(
     is_tight: Array,
     is_last: Array,
 ) -> Verdict:
-    """The verdict on a window. `EQUILIBRIUM` is only a suspicion, for Newton's method to confirm."""
+    """The verdict on a window. `EQUILIBRIUM` is a suspicion, for Newton's method to confirm."""
     is_faded = relative & (now.size <= FADED * now.peak)
     is_gone = relative & (now.size < LOST)
     moves = motion(window, now.size)

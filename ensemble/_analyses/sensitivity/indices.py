@@ -67,7 +67,8 @@ def sobol(
 
     Example:
         >>> import ensemble as en
-        >>> result = en.sobol(en.load_model("fishery"), {"beta": (0.2, 0.6), "mu": (0.1, 0.3)}, t=50)
+        >>> ranges = {"beta": (0.2, 0.6), "mu": (0.1, 0.3)}
+        >>> result = en.sobol(en.load_model("fishery"), ranges, t=50)
         >>> result.total.sel(output="q").values.round(2)
         array([1., 0.])
     """

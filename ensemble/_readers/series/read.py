@@ -12,7 +12,8 @@ import pandas as pd
 
 from ensemble._core import checks
 from ensemble._core.errors import EnsembleWarning, InputError
-from ensemble._readers.series import encodings, reshape
+from ensemble._readers import encodings
+from ensemble._readers.series import reshape
 from ensemble._readers.series.cells import Cell, Reading, as_number
 from ensemble._readers.series.columns import find
 from ensemble._readers.series.layout import find_columns

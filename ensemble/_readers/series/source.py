@@ -4,9 +4,9 @@ import math
 from pathlib import Path
 
 from ensemble._core.errors import InputError
+from ensemble._readers.encodings import decode
 from ensemble._readers.series.cells import Reading, Row
 from ensemble._readers.series.delimited import split_text
-from ensemble._readers.series.encodings import decode
 from ensemble._readers.series.workbook import read_workbook
 
 MAX_BYTES = 20_000_000

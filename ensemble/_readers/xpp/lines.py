@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ensemble._core.errors import InputError
-from ensemble._readers.series import encodings
+from ensemble._readers import encodings
 from ensemble._readers.xpp.limits import MAX_SIZE
 
 # What word processors and PDFs make of the keyboard's characters, and what they add unseen.

@@ -1,0 +1,122 @@
+"""How much toxicity can the predator take? Two models, each over a grid of two toxicities.
+
+Saves each sweep as NetCDF, and one figure: the populations, which equilibrium is stable,
+and how fast the community returns to it.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+import ensemble as en
+
+#: model: (title, the range of each axis, prey, predator)
+SWEEPS = {
+    "mangrove_toxicity": ("Mangrove (reconstructed model)", {"u": 1.5, "v": 1.5}, "x", "z"),
+    "fishery": ("Fishery (Pratiwi et al. 2022)", {"delta": 5.0, "mu": 5.0}, "q", "w"),
+}
+T = 200.0
+
+
+def sweep(name: str, size: int, backend: str) -> tuple[xr.Dataset, xr.Dataset, float]:
+    """The final states with the stable equilibrium, all equilibria, and members a second."""
+    model, (_, axes, _, predator) = en.load_model(name), SWEEPS[name]
+    space = en.grid({axis: np.linspace(0, top, size) for axis, top in axes.items()})
+    en.simulate(model, t=T, backend=backend)  # Compiles, so that the rate below is the sweep's.
+    start = time.perf_counter()
+    result = en.simulate(model, space, t=T, backend=backend)
+    rate = space.size / (time.perf_counter() - start)
+
+    # Near the boundary the predator declines too slowly to judge at any one time, so it is judged
+    # by the equilibria. They vary smoothly, and every second value of a fine axis is enough.
+    step = max(1, size // 256)
+    found = en.equilibria(model, en.grid({axis: result[axis][::step] for axis in axes}))
+    leading = found.eigenvalue_real.isel(mode=0, drop=True)
+    found["return_rate"] = -leading.where(found.stable).max("equilibrium")
+    # The predator's growth rate when rare, where the prey live without it.
+    is_prey_only = (found[predator] == 0) & (found[SWEEPS[name][2]] > 0)
+    growth = found.jacobian.sel(row=predator, column=predator, drop=True)
+    found["invasion_rate"] = growth.where(is_prey_only).max("equilibrium")
+    return result, found, rate
+
+
+def boundary(invasion: xr.DataArray) -> xr.DataArray:
+    """For each value of the second axis, the value of the first at which the predator is lost."""
+    across, up = invasion.dims
+    crossings = [np.interp(0, -row, invasion[across], np.nan, np.nan) for row in invasion.values.T]
+    return xr.DataArray(crossings, {up: invasion[up]}, name=across)
+
+
+def draw(row: list[plt.Axes], name: str, result: xr.Dataset, found: xr.Dataset) -> None:
+    """One model's four panels."""
+    title, axes, prey, predator = SWEEPS[name]
+    en.plot.heatmap(result[prey], ax=row[0], label=f"prey {prey} at t = {T:g}")
+    en.plot.heatmap(result[predator], ax=row[1], label=f"predator {predator} at t = {T:g}", vmin=0)
+    en.plot.stability_map(found, ax=row[2])
+    en.plot.heatmap(
+        found.return_rate, ax=row[3], label="return rate (−Re λ₁)", cmap="cividis", vmin=0
+    )
+    row[0].set_title(title, loc="left", fontweight="bold")
+    edge = boundary(found.invasion_rate)
+    if edge.notnull().any():
+        row[1].plot(edge, edge[edge.dims[0]], "w--", linewidth=1.2)
+        row[1].text(
+            0.96,
+            0.95,
+            "predator\ndies out",
+            color="white",
+            ha="right",
+            va="top",
+            transform=row[1].transAxes,
+        )
+    for ax in row:
+        ax.set(**{f"{side}label": f"toxicity {axis}" for side, axis in zip("xy", axes)})
+
+
+def findings(name: str, result: xr.Dataset, found: xr.Dataset) -> str:
+    """What the sweep shows, in one line."""
+    predator, edge = result[SWEEPS[name][3]], boundary(found.invasion_rate)
+    lost = float((found.invasion_rate < 0).mean())
+    if edge.isnull().all():
+        low, high = float(predator.min()), float(predator.max())
+        return f"the predator persists on {1 - lost:.0%} of the grid, at {low:.3f} to {high:.3f}"
+    up = edge.dims[0]
+    points = (f"({np.interp(v, edge[up], edge):.4f}, {v:g})" for v in (0.5, 1.0))
+    return (
+        f"the predator dies out on {lost:.1%} of the grid, beyond ({edge.name}, {up}) = "
+        f"{', '.join(points)}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--size", type=int, default=512, help="values along each axis")
+    parser.add_argument("--backend", default="auto", choices=["auto", "fused", "diffrax"])
+    parser.add_argument("--out", type=Path, default=Path("results/grid_toxicity"), help="folder")
+    args = parser.parse_args()
+    if args.size < 2:
+        parser.error(f"--size must be at least 2, but got {args.size}")
+    args.out.mkdir(parents=True, exist_ok=True)
+
+    figure, rows = plt.subplots(2, 4, figsize=(13, 6.2), layout="constrained")
+    for row, name in zip(rows, SWEEPS):
+        result, found, rate = sweep(name, args.size, args.backend)
+        result.to_netcdf(args.out / f"{name}.nc")
+        found[["return_rate", "invasion_rate", "count"]].to_netcdf(
+            args.out / f"{name}_stability.nc"
+        )
+        draw(row, name, result, found)
+        print(f"{name}: {findings(name, result, found)}.")
+        print(
+            f"  {result.status.size:,} members at {rate:,.0f} a second ({result.backend} backend)"
+        )
+    figure.savefig(args.out / "toxicity.png", dpi=200)
+    print(f"Data and figure: {args.out}")
+
+
+if __name__ == "__main__":
+    main()
