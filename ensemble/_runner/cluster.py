@@ -35,8 +35,10 @@ def on_workers(client: Any, work: Callable[[Any, np.ndarray], Any], items: Itera
             "arrays and functions, but not to open files or connections."
         ) from error
     token = f"ensemble-{uuid.uuid4().hex}"
-    # As a task's result, not scattered data, it can be made again if its worker dies.
-    payload = client.submit(bytes, pickled, key=f"{token}-job")
+    # A small job travels with each block, so that no block waits for a worker that has died. A
+    # large one is a task's result, which unlike scattered data can be made again.
+    shared = [client.submit(bytes, pickled, key=f"{token}-job")] if len(pickled) > 2**18 else []
+    payload = shared[0] if shared else pickled
     waiting, running, count = iter(items), distributed.as_completed(loop=client.loop), 0
     under_way: set[Any] = set()
     room = 3 * check_client(client)
@@ -56,7 +58,7 @@ def on_workers(client: Any, work: Callable[[Any, np.ndarray], Any], items: Itera
             yield future.result()
     finally:
         if client.status == "running":
-            client.cancel([*under_way, payload])
+            client.cancel([*under_way, *shared])
 
 
 @functools.lru_cache(maxsize=4)

@@ -32,7 +32,7 @@ def _ranked(ax: Axes, values: xr.DataArray) -> np.ndarray:
 
 
 def sensitivity(result: xr.Dataset, output: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Ranked bars with 95% intervals for one output of `sobol` or `morris`; by default the first."""
+    """Ranked bars with 95% intervals, for one output of `sobol` or `morris`."""
     measures = _MORRIS if "mu_star" in getattr(result, "variables", ()) else _SOBOL
     result, output = _of_output(require(result, next(iter(measures)), "sobol or morris"), output)
 

@@ -30,7 +30,7 @@ _AREAS = (
 
 
 def _edges(values: np.ndarray) -> tuple[np.ndarray, str]:
-    """The borders of the cells along an axis, and its scale: log if the values rise geometrically."""
+    """The cells' borders along an axis, and its scale: log if the values rise geometrically."""
     if len(values) == 1:
         return values[0] + np.array([-0.5, 0.5]) * (abs(values[0]) or 1), "linear"
     is_log = len(values) > 2 and values[0] > 0 and values[-1] > 20 * values[0]
