@@ -175,7 +175,8 @@ def _hide_infinity(axes: Axes, diagram: Diagram, envelopes: tuple, state: str) -
 
 def _legend(axes: Axes) -> None:
     """A legend with each label once, after the entries of any that is there already."""
-    old, entries = axes.get_legend(), {}
+    old = axes.get_legend()
+    entries: dict[str, Any] = {}
     if old is not None:
         entries = dict(zip((text.get_text() for text in old.get_texts()), old.legend_handles))
     lines: dict[str, Line2D] = {str(line.get_label()): line for line in axes.lines}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble._analyses.continuation.family import Family, Field, compiled
-from ensemble._analyses.continuation.mesh import DEGREE, DERIVATIVE, END
+from ensemble._analyses.continuation.mesh import DEGREE, DERIVATIVE, END, WEIGHTS
 from ensemble._analyses.newton import newton_step
 from ensemble._core.types import Array, Floats
 
@@ -37,6 +37,7 @@ class Solution(NamedTuple):
     tangent: Floats
     velocities: Floats  # At the start of each interval.
     transitions: Floats  # The linearised flow over each interval.
+    divergences: Floats  # The integral of the Jacobian's trace over each interval.
 
 
 def _flow(field: Field, chart: Chart, params: Array, y: Array, tail: Array) -> tuple[Array, ...]:
@@ -64,7 +65,7 @@ def _responses(interval: tuple[Array, ...]) -> Array:
 
 
 def _condensed(ends: Array, responses: Array, normals: Array) -> Array:
-    """The gaps between intervals and the two conditions, as an affine function of starts and tail."""
+    """The gaps between intervals and the two conditions, as an affine map of starts and tail."""
     count, size, _ = ends.shape
     blocks = jnp.eye(count)[:, None, :, None] * ends[:, :, None, :size]
     by_starts = blocks.reshape(count * size, -1) - jnp.roll(jnp.eye(count * size), size, axis=1)
@@ -100,7 +101,8 @@ def _improve(
     inputs = jnp.concatenate([solved[:, :-2].reshape(2, len(widths), -1), tails], axis=2)
     changes = jnp.einsum("jkil,cjl->cjki", responses, inputs).reshape(2, -1)
     step, tangent = jnp.hstack([changes, solved[:, -2:]])
-    return z + step, tangent, flows[0][:, 0], transitions[..., :-3]
+    divergences = widths * (jnp.trace(flows[1], axis1=2, axis2=3) @ WEIGHTS)
+    return z + step, tangent, flows[0][:, 0], transitions[..., :-3], divergences
 
 
 def correct(

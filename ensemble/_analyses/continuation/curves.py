@@ -89,7 +89,8 @@ def bifurcation_curves(
     """
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise InputError(
-            f"ranges must name two parameters, as in {{'K': (1, 5), 'm': (0, 1)}}, but got {ranges!r}."
+            "ranges must name two parameters, as in {'K': (1, 5), 'm': (0, 1)}, "
+            f"but got {ranges!r}."
         )
     request = seeds.check_request(
         "bifurcation_curves",

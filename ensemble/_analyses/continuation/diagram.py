@@ -105,7 +105,7 @@ def bifurcations(
           `transcritical` or `pitchfork`), the parameter, the states, `branch`, the `other_branch`
           that crosses there, and `changes_stability`. Hopf points have an angular `frequency` and
           `l1`, which is negative if they are supercritical. The others have `sotomayor_1` to `_3`:
-          v f_p, v Df_p u and v D2f(u, u), for right and left null vectors whose largest entry is +1.
+          v f_p, v Df_p u and v D2f(u, u), for right and left null vectors with largest entry +1.
         - `branches`: a dataset for each, along `point`, with the parameter, the states, `stable`,
           `eigenvalue_real` and `eigenvalue_imag`. Its attributes `start` and `end` say why it ends.
         - `cycles`: a dataset for each branch of cycles, with the parameter, `period`,

@@ -5,6 +5,8 @@ they ignore neutral saddles, and see two eigenvalues that cross together.
 """
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,8 +19,10 @@ from ensemble._core.types import Floats
 
 #: A real part below this share of the largest eigenvalue may be rounding error.
 NEUTRAL = 1e-12
-#: A crossing is bracketed this closely. The cubic across the bracket is then exact to rounding.
-_BRACKET = 1e-4
+#: The length of, and angle across, a crossing's bracket. A cubic is then exact to rounding.
+_BRACKET, _BRACKET_TURN = 1e-4, 3e-3
+#: Where branches meet, rounding error grows as a node comes closer, so the bracket stays wider.
+_JUNCTION_BRACKET = 3e-3
 #: Crossings that undo each other are told apart down to this distance.
 _FINEST = 1e-7
 
@@ -45,7 +49,7 @@ def scan(problem: Steady, path: Path) -> tuple[list[Probe], list[Crossing]]:
     """The nodes of a branch, with more added around and at each crossing; and the crossings."""
     # An end on a wall may be singular, so it is left out, and takes after its neighbour.
     first, last = (int(end in ("range", "edge")) for end in path.ends)
-    coarse = [_probe(problem, node) for node in path.nodes[first : len(path.nodes) - last]]
+    coarse = [_probe(problem, node) for node in _clear(path.nodes[first : len(path.nodes) - last])]
     rates = np.array([np.abs(probe.eigenvalues).max() for probe in coarse])
     rate = float(np.median(np.nan_to_num(rates)))
     probes = coarse[:1]
@@ -58,6 +62,16 @@ def scan(problem: Steady, path: Path) -> tuple[list[Probe], list[Crossing]]:
     head = [probes[0]._replace(node=path.nodes[0])] * first
     tail = [probes[-1]._replace(node=path.nodes[-1])] * last
     return head + probes + tail, [item for _, item in found if item.eigenvalue.imag >= 0]
+
+
+def _clear(nodes: list[Node]) -> list[Node]:
+    """The nodes, less those so near another branch that rounding error rules their eigenvalues."""
+    crowded = set()
+    for i, (a, b) in enumerate(itertools.pairwise(nodes)):
+        if a.signature != b.signature:
+            near = range(max(1, i - 3), min(len(nodes) - 1, i + 5))
+            crowded |= {j for j in near if a.length(nodes[j].z - (a.z + b.z) / 2) < 2 * _BRACKET}
+    return [node for i, node in enumerate(nodes) if i not in crowded]
 
 
 def _probe(problem: Steady, node: Node) -> Probe:
@@ -88,8 +102,11 @@ def _refine(problem: Steady, a: Probe, b: Probe, rate: float) -> list[Probe]:
     # A real part that heads for 0 from either end may cross it and come back.
     dips = np.sign(left + 1.1 * width * a.slopes) == -np.sign(left)
     dips |= np.sign(right - 1.1 * width * b.slopes) == -np.sign(right)
-    is_open = np.where(crosses, width > _BRACKET, dips & (width > _FINEST))
-    if (is_open & is_definite).any():
+    is_junction = a.node.signature != b.node.signature
+    dips &= not is_junction  # On a pitchfork's prongs an eigenvalue just touches 0.
+    is_wide = width > (_JUNCTION_BRACKET if is_junction else _BRACKET)
+    is_wide |= a.node.cosine(b.node.tangent) < math.cos(_BRACKET_TURN)
+    if width > _FINEST and (np.where(crosses, is_wide, dips) & is_definite).any():
         for fraction in 0.5, 0.3:  # The middle may happen to be a singular point.
             if node := between(problem, a.node, b.node, fraction):
                 middle = _probe(problem, node)
@@ -131,5 +148,5 @@ def _locate(
     tangent = (1 - fraction) * a.node.tangent + fraction * b.node.tangent
     node = dataclasses.replace(a.node, z=interpolate(a.node, b.node, fraction)).heading(tangent)
     frequency = value.imag if abs(value.imag) > 1e-3 * change else 0.0
-    is_sharp = a.node.length(b.node.z - a.node.z) <= 10 * _BRACKET
+    is_sharp = a.node.length(b.node.z - a.node.z) <= _JUNCTION_BRACKET
     return fraction, Crossing(node, 1j * frequency, mode, is_turning, is_sharp)

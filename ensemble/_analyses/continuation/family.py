@@ -71,11 +71,18 @@ class Family:
     large: Floats  # And the largest size seen.
     max_step: float
 
+    @functools.cached_property
+    def _parameter_scales(self) -> tuple[Floats, Floats]:
+        """Each range's width; and its scale at 0, near which a range of decades has its detail."""
+        low, high = self.ranges.T
+        widths, gaps = high - low, np.maximum(low, -high)
+        floors = np.where(gaps > 0, 100 * gaps, widths)
+        return widths, np.clip(floors, 1e-9 * widths, 0.05 * widths)
+
     def scale(self, z: Floats) -> Floats:
         """What counts as a change of 1 in each state and free parameter."""
-        widths = self.ranges[:, 1] - self.ranges[:, 0]
-        # Steps shorten near 0, where a range over several decades has most of its detail.
-        free = np.minimum(widths, np.abs(z[-len(widths) :]) + 0.05 * widths)
+        widths, floors = self._parameter_scales
+        free = np.minimum(widths, np.abs(z[-len(widths) :]) + floors)
         return np.concatenate([np.hypot(z[: self.field.size], self.small), free])
 
     def range_walls(self) -> list[Wall]:
@@ -155,7 +162,7 @@ def _absent(z: Array, residual: Array, matrix: Array, num_states: int) -> Array:
     """
 
     def release(_: int, is_held: Array) -> Array:
-        return is_held & ~jnp.any((matrix != 0) & ~is_held, axis=1)
+        return is_held & jnp.all((jnp.abs(matrix) < 1e-100) | is_held, axis=1)
 
     candidates = (z == 0) & (residual == 0) & (np.arange(len(z)) < num_states)
     return jax.lax.fori_loop(0, num_states, release, candidates)

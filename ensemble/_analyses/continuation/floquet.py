@@ -8,15 +8,13 @@ from scipy.linalg import lapack
 from ensemble._core.types import Floats
 
 
-def multipliers(velocities: Floats, transitions: Floats) -> np.ndarray:
+def multipliers(velocities: Floats, transitions: Floats, divergences: Floats) -> np.ndarray:
     """The nontrivial multipliers by falling modulus, from the linearised flow over each interval.
 
-    The flow is taken between planes across the orbit, which keeps the trivial multiplier from
-    mixing with the others. In a plain product the largest would drown the small ones, so two
-    rounds of QR first split it into groups of similar size.
+    In a plain product the largest would drown the small ones, so two rounds of QR first split it
+    into groups of similar size.
     """
-    planes = np.linalg.qr(velocities[:, :, None], mode="complete").Q[:, :, 1:]
-    blocks = np.roll(planes, -1, axis=0).mT @ transitions @ planes
+    blocks = _across(velocities, transitions, divergences)
     size = blocks.shape[1]
     # A basis in general position, so that the groups come out in order of size.
     first, _ = _round(blocks, np.linalg.qr(np.random.default_rng(0).normal(size=(size, size))).Q)
@@ -29,6 +27,21 @@ def multipliers(velocities: Floats, transitions: Floats) -> np.ndarray:
     ]
     values = np.concatenate(groups)
     return values[np.argsort(-np.abs(values), kind="stable")]
+
+
+def _across(velocities: Floats, transitions: Floats, divergences: Floats) -> Floats:
+    """The flow between planes across the orbit, which leaves out the trivial multiplier."""
+    frames, triangles = np.linalg.qr(velocities[:, :, None], mode="complete")
+    planes, speeds = frames[:, :, 1:], triangles[:, 0, 0] * np.linalg.det(frames)
+    left, values, right = np.linalg.svd(np.roll(planes, -1, axis=0).mT @ transitions @ planes)
+    # A polynomial understates a fast contraction or expansion. Liouville's formula gives the
+    # determinant exactly, and so the most extreme singular value.
+    rows, extreme = np.arange(len(values)), np.where(divergences < 0, -1, 0)
+    values[rows, extreme] = 1.0
+    with np.errstate(all="ignore"):
+        known = speeds / np.roll(speeds, -1) * np.exp(np.minimum(divergences, 300.0))
+        values[rows, extreme] = known / (values.prod(axis=1) * np.linalg.det(left @ right))
+    return left * np.nan_to_num(values, posinf=0.0, neginf=0.0)[:, None] @ right
 
 
 def _round(blocks: Floats, basis: Floats) -> tuple[Floats, Floats]:

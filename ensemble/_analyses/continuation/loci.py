@@ -145,7 +145,7 @@ class Locus(Problem):
         return np.insert(self.family.scale(z), -2, 1 + abs(z[-3]))
 
     def _drift(self, z: Floats, scale: Floats) -> Floats:
-        """Relative growth rates a step away, which give a unit of time where all eigenvalues are 0."""
+        """Growth rates a step away, which give a unit of time where all eigenvalues are 0."""
         return self.family.derivatives(z + 0.1 * scale) / scale[:-3]
 
 

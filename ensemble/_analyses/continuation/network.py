@@ -135,9 +135,10 @@ def _classify(problem: Steady, crossing: Crossing) -> tuple[str, normal_forms.Mo
     null = np.append(mode.right.real, 0.0)
     across = null - node.length(null) * node.cosine(null) * node.tangent
     others = _neighbours(problem, node, across)
-    # A line of equilibria at one value of the parameter is upright too, but has no prongs.
-    is_line = bool(others) and all(abs(n.tangent[-1] / n.scale[-1]) < 1e-11 for n in others)
-    is_pitchfork = normal_forms.is_upright(family, node.z, mode, node.tangent) and not is_line
+    # A pitchfork's prongs start upright and then lean. A line of equilibria never leans.
+    lean = max((abs(other.tangent[-1] / other.scale[-1]) for other in others), default=1e-4)
+    tilt = normal_forms.tilt(family, node.z, mode, node.tangent)
+    is_pitchfork = lean > 1e-11 and tilt < min(1e-4, 0.05 * lean)
     return "pitchfork" if is_pitchfork else "transcritical", mode, others
 
 

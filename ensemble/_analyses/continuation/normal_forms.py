@@ -1,6 +1,5 @@
 """What second and third derivatives say of a bifurcation point."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -104,9 +103,11 @@ def _peak_at_one(vector: Floats) -> Floats:
     return vector / vector[np.argmax(np.abs(vector) >= (1 - 1e-7) * np.abs(vector).max())]
 
 
-def is_upright(family: Family, z: Floats, mode: Mode, tangent: Floats) -> bool:
-    """Whether the branch that crosses one with this tangent starts at a constant parameter."""
-    u = mode.right.real
-    u = u / np.linalg.norm(u / family.scale(z)[:-1])
+def tilt(family: Family, z: Floats, mode: Mode, tangent: Floats) -> float:
+    """How fast the parameter changes along the branch that crosses one with this tangent."""
+    scale = family.scale(z)
+    u = np.append(mode.right.real, 0.0)
     curvature, mixed = (mode.left.real @ _forms(family, z, u, w)[1].real for w in (u, tangent))
-    return bool(abs(curvature) <= 1e-7 * abs(mixed))
+    # The other root of the algebraic branching equation.
+    other = (curvature * tangent - 2 * mixed * u) / scale
+    return float(abs(other[-1]) / (np.linalg.norm(other) or 1.0))

@@ -17,7 +17,7 @@ from ensemble._core.types import Floats
 #: Why a path may end before its curve does, and what helps.
 FAILURES = {
     "stalled": "no step succeeds, as at a jump or a singularity of the equations",
-    "too_long": "it used up its steps; narrow the range or raise max_step",
+    "too_long": "it used up its steps; narrow the range, or give bounds if it has no end",
     "unresolved": "the orbit is too sharp for the finest mesh",
     "underflow": "a population falls below 1e-280",
 }
@@ -81,8 +81,9 @@ class Problem(abc.ABC):
     max_step: float
     min_step = 1e-8
     #: The longest step across a change of signature. A longer one may have left for another curve.
-    crossing_step = 2e-5
-    max_nodes = 20_000
+    crossing_step = 2e-4
+    #: How many of the longest steps a path may be worth.
+    max_length = 200.0
 
     @abc.abstractmethod
     def correct(self, guess: Floats, origin: Node) -> Node | None:
@@ -123,7 +124,7 @@ class Problem(abc.ABC):
 def follow(problem: Problem, start: Node) -> tuple[list[Node], str]:
     """The nodes from `start` onwards, and why there are no more."""
     nodes, step = [start], problem.max_step / 8
-    while len(nodes) < problem.max_nodes:
+    while len(nodes) * problem.max_step < problem.max_length:
         node = problem.renew(nodes[-1])
         distances = _distances(problem, node)
         room = min(distances.values(), default=np.inf)
@@ -215,7 +216,7 @@ def lies_on(problem: Problem, nodes: Sequence[Node], z: Floats, tolerance: float
     lengths = np.linalg.norm(chords, axis=1) + 1e-100
     fractions = np.clip(np.sum(offsets[:-1] * chords, axis=1) / lengths**2, 0, 1)
     gaps = np.linalg.norm(offsets[:-1] - fractions[:, None] * chords, axis=1)
-    for i in np.flatnonzero(gaps <= 0.1 * lengths + tolerance):
+    for i in np.flatnonzero(gaps <= 0.1 * lengths + tolerance).tolist():
         if gaps[i] <= tolerance:
             return True
         # Another curve may run close by, so only the solution in the plane of z can tell.

@@ -16,7 +16,8 @@ ON_CIRCLE = 1e-7
 #: The amplitude of the first cycle, and of the last before a branch returns to an equilibrium.
 _SMALL = 2e-3
 _FIRST_MESH, _FINEST_MESH = 32, 256
-_WANTED_ERROR, _WORST_ERROR = 3e-6, 1e-3
+#: Above these errors the mesh is doubled, a step is taken back, and the branch is given up.
+_WANTED_ERROR, _STEP_ERROR, _WORST_ERROR = 3e-6, 1e-4, 1e-3
 
 
 class Orbit(NamedTuple):
@@ -32,7 +33,6 @@ class Periodic(Problem):
 
     min_step = 1e-6
     crossing_step = 1e-3
-    max_nodes = 2000
 
     def __init__(self, family: Family, hopf: Point) -> None:
         self.family, self.hopf = family, hopf
@@ -72,10 +72,13 @@ class Periodic(Problem):
         solved = collocation.correct(self.family, self.chart, widths, guess, normals)
         if solved is None:
             return None
-        z, tangent, velocities, transitions = solved
-        orbit = Orbit(widths, velocities, multipliers(velocities, transitions))
+        z, tangent, velocities, transitions, divergences = solved
+        orbit = Orbit(widths, velocities, multipliers(velocities, transitions, divergences))
         unstable = float(np.sum(np.abs(orbit.multipliers) > 1 + ON_CIRCLE))
-        return Node(z, tangent, self._scale(z, widths), unstable, orbit).heading(tangent)
+        node = Node(z, tangent, self._scale(z, widths), unstable, orbit).heading(tangent)
+        # A front that moves out of the fine part of the mesh needs a shorter step.
+        is_resolved = self._errors(node).max() < max(_STEP_ERROR, 3 * self._errors(origin).max())
+        return node if is_resolved else None
 
     def renew(self, node: Node) -> Node:
         widths, count = node.detail.widths, len(node.detail.widths)
@@ -98,11 +101,10 @@ class Periodic(Problem):
 
     def verdict(self, node: Node) -> str | None:
         (low, high), (amplitude, growth) = self.extent(node), self._amplitude(node)
-        is_log = self.chart.is_log
-        is_negative = self.family.field.equations.nonnegative and (low < -1e-9 * self.chart.unit)
+        unit, is_log, _ = self.chart
         reasons = {
             "hopf": amplitude < _SMALL and growth < 0,
-            "edge": np.any(is_negative) or (high < 1e-6 * self.chart.unit)[is_log].any(),
+            "edge": (high < 1e-6 * unit)[is_log].any() or self._touches_zero(node),
             "unbounded": self.family.is_far(np.maximum(high, -low)),
             "infinite_period": self._is_stuck(node),
             "underflow": (low[is_log] < 1e-280).any(),
@@ -137,6 +139,18 @@ class Periodic(Problem):
         swing = np.append(profile - mesh.mean(profile, node.detail.widths), (0, 0))
         return node.length(swing), node.cosine(swing)
 
+    def _touches_zero(self, node: Node) -> bool:
+        """Whether a population nears 0 while it has losses even there, such as a fixed harvest."""
+        if not self.family.field.equations.nonnegative:
+            return False
+        states = self.chart.states(self.profile(node.z)).reshape(-1, self.family.field.size)
+        for point, i in np.argwhere((states < 1e-4 * self.chart.unit) & (states != 0)):
+            emptied = np.append(states[point], node.z[-1])
+            emptied[i] = 0.0
+            if states[point, i] < 0 or self.family.derivatives(emptied)[i] < 0:
+                return True
+        return False
+
     def _is_stuck(self, node: Node) -> bool:
         """Whether the orbit lingers at an equilibrium, and only the period still changes."""
         growth = np.exp(node.z[-2]) / self.first_period
@@ -152,8 +166,4 @@ def _chart(family: Family, hopf: Point) -> collocation.Chart:
     z, equations = hopf.node.z, family.field.equations
     is_absent = (z[:-1] == 0) & (hopf.mode.right == 0) & equations.nonnegative
     is_log = (z[:-1] > 0) & equations.nonnegative
-    for i in np.flatnonzero(is_log):
-        # A population with losses even at 0, such as a fixed harvest, can reach the edge.
-        emptied = np.where(np.arange(len(z)) == i, 0.0, z)
-        is_log[i] = not family.derivatives(emptied)[i] < 0
     return collocation.Chart(np.where(is_log, z[:-1], hopf.node.scale[:-1]), is_log, is_absent)

@@ -1,9 +1,7 @@
 """Branches of equilibria as a continuation problem."""
 
-import functools
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from ensemble._analyses.continuation.family import Family, Field, compiled, solve_on_plane
