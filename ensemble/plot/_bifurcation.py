@@ -149,7 +149,7 @@ def _draw_points(axes: Axes, diagram: Diagram, state: str, labels: bool) -> None
         face = colour if point["changes_stability"] else "white"
         axes.plot(*where, marker, color=colour, markerfacecolor=face, markersize=6, zorder=3)
         if labels:
-            axes.annotate(text, where, (4, 5), textcoords="offset points", path_effects=_HALO)
+            axes.annotate(text, where, (4, 5), textcoords="offset points")
 
 
 def _hide_infinity(axes: Axes, diagram: Diagram, envelopes: tuple, state: str) -> None:
