@@ -1,0 +1,80 @@
+"""Writing so that nothing is overwritten unasked, and nothing is left half-written."""
+
+import contextlib
+import itertools
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from ensemble._cli.messages import RunError, UsageError
+
+
+def check_writable(path: Path, folder: Path) -> None:
+    """Refuse `path` if nothing can be made in `folder`, which need not exist yet."""
+    try:
+        nearest = next(place for place in (folder, *folder.parents) if place.exists())
+        if not nearest.is_dir():
+            raise UsageError(f"Cannot write {path}: {nearest} is not a folder.")
+        with tempfile.TemporaryFile(dir=nearest) as probe:
+            probe.write(b"room")
+    except OSError as error:
+        raise UsageError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def is_store(path: Path) -> bool:
+    """Whether `path` is a Zarr store, the only kind of folder that is ever replaced."""
+    return (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
+
+
+def is_taken(path: Path) -> bool:
+    """Whether there is something at `path` to lose."""
+    return path.exists() and not (path.is_dir() and not any(path.iterdir()))
+
+
+@contextlib.contextmanager
+def _workshop(path: Path, folder: Path) -> Iterator[Path]:
+    """A hidden folder on the same disk as `path`, from which a rename is all or nothing."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        workshop = Path(tempfile.mkdtemp(prefix=".ensemble-", dir=folder))
+        try:
+            yield workshop
+        finally:
+            shutil.rmtree(workshop, ignore_errors=True)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise RunError(f"Could not write {path}: {cause}.") from error
+
+
+@contextlib.contextmanager
+def drafted(path: Path, force: bool) -> Iterator[Path]:
+    """A temporary path for a file or a store, which becomes `path` once it is whole."""
+    target = path.resolve()
+    with _workshop(path, target.parent) as workshop:
+        draft = workshop / f"new{path.suffix}"
+        yield draft
+        if is_taken(target) and not force:
+            names = (target.with_stem(f"{target.stem}-{i}") for i in itertools.count(2))
+            spare = draft.rename(next(name for name in names if not name.exists()))
+            raise RunError(f"{path} appeared during the run and was kept. The result is {spare}.")
+        if not target.is_dir():
+            draft.replace(target)
+            return
+        old = workshop / "old"  # A folder cannot be replaced in one step.
+        try:
+            target.rename(old)
+            draft.rename(target)
+        finally:
+            if not target.exists():
+                old.rename(target)
+
+
+def write_folder(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """Put files in a folder, in order. None is moved in until all have been written."""
+    with _workshop(folder, folder) as workshop:
+        for name, data in contents.items():
+            (workshop / name).write_bytes(data)
+        for name in contents:
+            (workshop / name).replace(folder / name)

@@ -1,0 +1,120 @@
+"""`ensemble sensitivity`."""
+
+import functools
+from typing import Annotated, Any
+
+import ensemble as en
+from ensemble._cli import inputs, options, values
+from ensemble._cli.messages import UsageError
+from ensemble._cli.options import Many, option
+from ensemble._cli.outputs import Outputs
+
+#: The columns that a person is shown, for each method.
+_SHOWN = {
+    "elasticities": ("value", "derivative", "elasticity"),
+    "sobol": ("first", "first_low", "first_high", "total", "total_low", "total_high"),
+    "morris": ("mu_star", "mu_star_low", "mu_star_high", "mu", "sigma"),
+}
+
+
+def sensitivity(
+    model: options.ModelName,
+    set_: options.Set = None,
+    vary: Annotated[
+        Many, option("--vary", "NAME=LOW:HIGH", "An uncertain value; add :log for log-uniform.")
+    ] = None,
+    method: Annotated[
+        str | None,
+        option("--method", "NAME", "elasticities, or with --vary sobol (the default) or morris."),
+    ] = None,
+    t: Annotated[
+        str | None, option("--t", "TIMES", "Take the states at these times, not at equilibrium.")
+    ] = None,
+    t0: options.Start = None,
+    of: Annotated[
+        str | None,
+        option("--of", "NAME", "equilibrium, eigenvalue (elasticities) or regime (the others)."),
+    ] = None,
+    output: Annotated[
+        Many, option("--output", "NAME", "A quantity, such as a state or x_min. Repeatable.")
+    ] = None,
+    n: Annotated[int | None, option("--n", "N", "Rows of the design of sobol or morris.")] = None,
+    seed: options.Seed = 0,
+    populations: options.Populations = None,
+    backend: options.Backend = "auto",
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    force: options.Force = False,
+) -> object:
+    """Rank the parameters by their effect.
+
+    Without --vary it gives the elasticities of the interior equilibrium. With --vary it shares
+    out the variance of each state among the given ranges.
+
+    \b
+    Examples:
+      ensemble sensitivity mangrove --plot elasticities.pdf
+      ensemble sensitivity fishery --vary beta=0.2:0.6 --vary mu=0.1:0.3 --t 50
+    """
+    outputs, axes = Outputs(out, plot, as_json, force), values.axes(vary)
+    method = method or ("sobol" if axes else "elasticities")
+    _check(method, axes, n, t0 is not None and t is None)
+    loaded = inputs.load(model, set_, populations, list(axes))
+    start = inputs.start_time(loaded, t0)
+    times = None if t is None else inputs.times(loaded, t, start)
+    if plot and not isinstance(times, float | None):
+        raise UsageError("--plot draws one time. Give --t a single number.")
+    settings: dict[str, Any] = {"t": times, "t0": start, "of": of, "backend": backend}
+
+    from ensemble._cli import answer
+    from ensemble._cli.rows import Gridded
+    from ensemble._core.checks import choice
+
+    if method == "elasticities":
+        known = ["eigenvalue_real", "eigenvalue_imag"] if of == "eigenvalue" else [*loaded.states]
+        chosen = [choice(name, known, "output") for name in dict.fromkeys(output or known)]
+        run = functools.partial(en.elasticities, loaded, **settings)
+        result = outputs.sweep(run, scheduler).sel(output=chosen)
+    else:
+        ranges = {
+            name: (*ends, "log" if axes[name].is_log else "uniform")
+            for name, ends in values.ranges(axes).items()
+        }
+        settings |= values.given(output=output or None, n=n, seed=seed)
+        run = functools.partial(getattr(en, method), loaded, ranges, **settings)
+        result = outputs.sweep(run, scheduler)
+
+    def draw(figure: Any) -> None:
+        from ensemble._cli.plots import panels
+
+        names = [str(name) for name in result["output"].values[:12]]
+        for ax, name in zip(panels(figure, len(names)), names):
+            (en.plot.sensitivity if axes else en.plot.tornado)(result, name, ax=ax)
+
+    dims = [dim for dim in ("output", "parameter", "time") if dim in result.dims]
+    subject = f"t = {t}" if t else result.attrs["of"]
+    is_blank = result[_SHOWN[method][0]].isnull().all()
+    return answer.Answer(
+        outputs,
+        Gridded(result, dims),
+        [f"{method.capitalize()} of {loaded.name}, for {subject}"],
+        most=200,
+        brief=lambda frame: frame[[*dims, *_SHOWN[method]]],
+        draw=draw,
+        failure="There is no result; the warning says why." if is_blank else "",
+    )
+
+
+def _check(method: str, axes: dict[str, values.Values], n: int | None, has_idle_t0: bool) -> None:
+    if method not in _SHOWN:
+        raise UsageError(f"--method {method}: choose from {', '.join(_SHOWN)}.")
+    if method == "elasticities" and (axes or n is not None):
+        raise UsageError("--vary and --n belong to sobol and morris. For elasticities, use --set.")
+    if method != "elasticities" and not axes:
+        raise UsageError(f"--method {method} needs ranges, as in --vary r=0.5:1.")
+    if any(axis.count_given for axis in axes.values()):
+        raise UsageError("Here --vary takes NAME=LOW:HIGH. Set the number of samples with --n.")
+    if has_idle_t0:
+        raise UsageError("--t0 belongs with --t.")

@@ -1,0 +1,129 @@
+"""`ensemble simulate` and `ensemble sweep`."""
+
+import functools
+from typing import Annotated, Any
+
+import ensemble as en
+from ensemble._cli import inputs, options, values
+from ensemble._cli.messages import UsageError
+from ensemble._cli.options import Many, option
+from ensemble._cli.outputs import Outputs
+
+
+def simulate(
+    model: options.ModelName,
+    set_: options.Set = None,
+    vary: options.Vary = None,
+    t: Annotated[
+        str | None,
+        option("--t", "TIMES", "The end (by default the model's), FIRST:LAST:COUNT or A,B,C."),
+    ] = None,
+    t0: options.Start = None,
+    populations: options.Populations = None,
+    rtol: options.Rtol = 1e-6,
+    atol: options.Atol = None,
+    solver: options.Solver = "auto",
+    dt: options.Step = None,
+    max_steps: options.MaxSteps = None,
+    backend: options.Backend = "auto",
+    scheduler: options.Scheduler = None,
+    out: options.StreamedOut = None,
+    plot: options.Plot = None,
+    state: options.State = None,
+    as_json: options.Json = False,
+    force: options.Force = False,
+) -> object:
+    """Give the states against time.
+
+    \b
+    Examples:
+      ensemble simulate mangrove --set r=0.7 --t 50 --plot series.png
+      ensemble simulate refuge --vary m=0.2,0.5,0.9 --t 0:100:501 --out series.csv
+    """
+    outputs = Outputs(out, plot, as_json, force, streams=True)
+    settings = values.given(rtol=rtol, atol=atol, solver=solver, dt=dt, max_steps=max_steps)
+    axes = values.axes(vary)
+    loaded = inputs.load(model, set_, populations, list(axes))
+    settings |= {"t0": inputs.start_time(loaded, t0), "backend": backend}
+    settings["t"] = inputs.times(loaded, t, settings["t0"], is_series=True)
+    return _integrate(loaded, axes, settings, outputs, scheduler, state)
+
+
+def sweep(
+    model: options.ModelName,
+    set_: options.Set = None,
+    vary: options.Vary = None,
+    t: Annotated[
+        str | None,
+        option("--t", "TIMES", "When (by default at the model's end), FIRST:LAST:COUNT or A,B,C."),
+    ] = None,
+    t0: options.Start = None,
+    populations: options.Populations = None,
+    rtol: options.Rtol = 1e-6,
+    atol: options.Atol = None,
+    solver: options.Solver = "auto",
+    dt: options.Step = None,
+    max_steps: options.MaxSteps = None,
+    backend: options.Backend = "auto",
+    scheduler: options.Scheduler = None,
+    out: options.StreamedOut = None,
+    plot: options.Plot = None,
+    state: options.State = None,
+    as_json: options.Json = False,
+    force: options.Force = False,
+) -> object:
+    """Give the final states over a grid of values.
+
+    \b
+    Examples:
+      ensemble sweep fishery --vary beta=0:1.2:100 --plot harvest.pdf
+      ensemble sweep mangrove_toxicity --vary u=0:0.3:1000 --vary v=0:0.3:1000 --out big.zarr
+      ensemble sweep fishery --vary delta=0.01:10:50:log --scheduler tcp://HOST:8786 --json
+    """
+    outputs = Outputs(out, plot, as_json, force, streams=True)
+    settings = values.given(rtol=rtol, atol=atol, solver=solver, dt=dt, max_steps=max_steps)
+    axes = values.axes(vary)
+    if not axes:
+        raise UsageError("A sweep needs something to vary, as in --vary m=0:0.95:200.")
+    loaded = inputs.load(model, set_, populations, list(axes))
+    settings |= {"t0": inputs.start_time(loaded, t0), "backend": backend}
+    settings["t"] = inputs.times(loaded, t, settings["t0"])
+    return _integrate(loaded, axes, settings, outputs, scheduler, state)
+
+
+def _integrate(
+    model: "en.Model",
+    axes: dict[str, values.Values],
+    settings: dict[str, Any],
+    outputs: Outputs,
+    scheduler: str | None,
+    state: Many,
+) -> object:
+    from ensemble._cli import answer
+    from ensemble._cli.rows import Gridded
+
+    is_final, dims = isinstance(settings["t"], float), [*axes, "time"]
+    if outputs.figures and is_final and len(axes) > 2:
+        raise UsageError("--plot draws over one or two --vary. Fix the others with --set.")
+    names = inputs.drawn(state, [*model.states, *model._equations.outputs], list(model.states)[:12])
+    outputs.check_names(model)
+    run = functools.partial(en.simulate, model, inputs.space(axes), **settings)
+    result = outputs.sweep(run, scheduler)
+
+    def draw(figure: Any) -> None:
+        from ensemble._cli import plots
+
+        if is_final:
+            plots.over_grid(figure, result, axes, names)
+        else:
+            plots.trajectories(figure, result, names)
+
+    title = f"{model.name} at t = {settings['t']:g}" if is_final else model.name
+    return answer.Answer(
+        outputs,
+        Gridded(result, dims),
+        [title, *answer.described(result, dims)],
+        brief=answer.essentials,
+        draw=draw,
+        failure=answer.failure(result),
+    )

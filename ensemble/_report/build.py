@@ -1,0 +1,82 @@
+"""Running a report's sections, none of which can stop the others."""
+
+import functools
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from ensemble._core.errors import EnsembleWarning, InputError
+from ensemble._report.document import Block, Request, Section, Text
+
+_SIGNATURE = '<meta name="generator" content="Ensemble'
+_Writer = Callable[[Request], Iterable[Block]]
+
+
+def build(request: Request) -> dict[str, bytes]:
+    """The contents of each file of the report, by name. `index.html` comes last."""
+    from ensemble._report.render import render
+
+    seen: set[str] = set()
+    sections = [_section(title, write, request, seen) for title, write in _plan(request).items()]
+    return render(request, sections)
+
+
+def files_of(folder: Path) -> set[str]:
+    """The names of the files that belong to a report that is in `folder` already."""
+    index = folder / "index.html"
+    page = index.read_text(encoding="utf-8", errors="replace") if index.is_file() else ""
+    return set(
+        re.findall(r'<a href="([\w-]+\.(?:csv|tex|pdf))"', page) if _SIGNATURE in page else ()
+    )
+
+
+def _plan(request: Request) -> dict[str, _Writer]:
+    # Imported here, so that the commands that share this package's tables need no matplotlib.
+    from ensemble._report import (
+        bifurcation_section,
+        dynamics_section,
+        equilibria_section,
+        model_section,
+    )
+
+    found = functools.cache(lambda: equilibria_section.find(request))
+
+    def if_possible(write: _Writer) -> _Writer:
+        reason = equilibria_section.obstacle(request)
+        return (lambda _: [Text(f"This does not apply: {reason}.", "skipped")]) if reason else write
+
+    plan: dict[str, _Writer] = {
+        "Model": model_section.model,
+        "Equilibria": if_possible(lambda r: equilibria_section.section(r, found())),
+        "Time series": dynamics_section.time_series,
+        "Phase portraits": dynamics_section.phase_portraits,
+        "Elasticities": if_possible(lambda r: dynamics_section.sensitivity(r, found())),
+    }
+    if len(request.axes) == 1:
+        plan["Bifurcations"] = if_possible(bifurcation_section.diagram)
+    elif request.axes:
+        plan["Regime map"] = if_possible(bifurcation_section.regime_map)
+    return plan | {"Reproducing this report": model_section.provenance}
+
+
+def _section(title: str, write: _Writer, request: Request, seen: set[str]) -> Section:
+    """The section's blocks, after any warning that no earlier section gave."""
+    blocks: list[Block] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EnsembleWarning)
+        try:
+            for block in write(request):
+                blocks.append(block)
+        except InputError as error:
+            blocks.append(Text(request.reword(str(error)), "skipped"))
+        except Exception as error:  # The other sections are still worth having.
+            cause = f"{type(error).__name__}: {error}".partition("\n")[0]
+            warnings.warn(f"The section '{title}' is incomplete ({cause}).", EnsembleWarning, 1)
+    messages = list(request.warned)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=2)
+        messages.append(request.reword(" ".join(str(warning.message).split())))
+    new = [text for text in dict.fromkeys(messages) if text not in seen]
+    seen.update(new)
+    return Section(title, [*(Text(text, "warning") for text in new), *blocks])

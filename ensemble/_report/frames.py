@@ -1,0 +1,116 @@
+"""Results as flat tables, and those as text. The command line shares these."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ensemble._core.model import Model
+
+#: A spreadsheet runs a cell that begins with one of these.
+_FORMULA_MARKS = tuple("=+-@＝＋－＠")
+
+
+def flattened(result: xr.Dataset, index: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A row for each of the paired positions in `index`, with codes as words.
+
+    The dimensions that `index` leaves out become columns, such as `jacobian_x_y`.
+    """
+    count = max(map(len, index.values()), default=1)
+    columns = {dim: result[dim].values[where] for dim, where in index.items()}
+    row = max(map(str, [*result.dims, ""]), key=len) + "_"
+    for name, data in result.data_vars.items():
+        picks = {dim: xr.Variable(row, where) for dim, where in index.items() if dim in data.dims}
+        picked = data.variable.isel(picks)
+        spread = [dim for dim in picked.dims if dim != row]
+        cells = picked.load().transpose(..., *spread).values
+        cells = np.broadcast_to(cells, (count, *(data.sizes[dim] for dim in spread)))
+        if "flag_meanings" in data.attrs and cells.dtype.kind != "b":
+            cells = np.array(data.attrs["flag_meanings"].split(), object)[cells]
+        labels = [result[dim].values for dim in spread]
+        for place in np.ndindex(cells.shape[1:]):
+            title = "_".join([str(name), *(str(x[i]) for x, i in zip(labels, place))])
+            while title in columns:
+                title += "_"
+            columns[title] = cells[(slice(None), *place)]
+    return pd.DataFrame(columns)
+
+
+def model_values(model: Model) -> pd.DataFrame:
+    """The parameters and the start values."""
+    roles = ["parameter"] * len(model.params) + ["start"] * len(model.states)
+    return pd.DataFrame({"name": model._names, "role": roles, "value": model._values})
+
+
+def continuation(found: Any, table: str) -> pd.DataFrame:
+    """The `points`, `branches` or `cycles` of a diagram, or the `curves` in two parameters."""
+    if table == "points":
+        return found.points
+    label = {"branches": "branch", "cycles": "cycle", "curves": "curve"}[table]
+    parts = []
+    for i, line in enumerate(found if table == "curves" else getattr(found, table)):
+        along = [name for name, x in line.coords.items() if x.dims == ("point",)]
+        line = line.reset_coords(along)[[*along, *line.data_vars]]
+        frame = flattened(line, {"point": np.arange(line.sizes["point"])}).drop(columns="point")
+        for name, value in {"kind": line.attrs.get("kind"), label: i}.items():
+            if value is not None:
+                frame.insert(0, f"{name}_" if name in frame else name, value)
+        parts.append(frame)
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({label: np.zeros(0, int)})
+
+
+def point_summary(diagram: Any) -> pd.DataFrame:
+    """The points of a diagram, as a paper would list them."""
+    points = diagram.points
+    names = ["kind", diagram.parameter, *diagram.model.states, "changes_stability"]
+    return points[names + ["frequency", "l1"] * bool((points["kind"] == "hopf").any())]
+
+
+def curve_summary(curves: Any) -> pd.DataFrame:
+    """Where each curve begins and ends."""
+    names: Sequence[str] = list(curves.ranges)
+    rows = [
+        [
+            i,
+            curve.attrs["kind"],
+            *(float(curve[name][end]) for end in (0, -1) for name in names),
+            {0.0: "no", 1.0: "yes"}.get(float(curve["changes_stability"].mean()), "in part"),
+        ]
+        for i, curve in enumerate(curves)
+    ]
+    ends = [f"{end} {name}" for end in ("from", "to") for name in names]
+    return pd.DataFrame(rows, columns=["curve", "kind", *ends, "changes_stability"])
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether a column is set flush right."""
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+def cell_text(cell: Any, digits: int = 6) -> str:
+    """A cell for a person to read."""
+    if isinstance(cell, bool | np.bool_):
+        return "yes" if cell else "no"
+    if pd.isna(cell):
+        return "-"
+    is_real = isinstance(cell, numbers.Real) and not isinstance(cell, numbers.Integral)
+    return f"{float(cell) + 0.0:.{digits}g}" if is_real else str(cell)
+
+
+def csv_text(frame: pd.DataFrame, header: bool = True) -> str:
+    """CSV with every digit, in which no text can act as a formula."""
+    frame = frame.copy(deep=False)
+    for i, (_, column) in enumerate(list(frame.items())):
+        if not pd.api.types.is_numeric_dtype(column):
+            frame.isetitem(i, column.map({cell: _inert(cell) for cell in column.unique()}))
+    names = [_inert(str(name)) for name in frame.columns]
+    # With this line ending, which is the standard's, a cell with either character is quoted.
+    return frame.to_csv(index=False, header=names if header else False, lineterminator="\r\n")
+
+
+def _inert(cell: Any) -> Any:
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_MARKS)
+    return f"'{cell}" if is_formula else cell
