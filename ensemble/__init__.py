@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     )
     from ensemble._analyses.fit import fit
     from ensemble._analyses.regimes import basins, regimes
+    from ensemble._analyses.regimes.verdict import Regime
     from ensemble._analyses.sensitivity import elasticities, morris, sobol
     from ensemble._analyses.simulate import simulate
     from ensemble._analyses.solve import solve
@@ -30,6 +31,7 @@ __all__ = [
     "EnsembleWarning",
     "InputError",
     "Model",
+    "Regime",
     "Status",
     "__version__",
     "basins",
@@ -65,6 +67,7 @@ _HOMES = {
     ),
     "_analyses.fit": ("fit",),
     "_analyses.regimes": ("basins", "regimes"),
+    "_analyses.regimes.verdict": ("Regime",),
     "_analyses.sensitivity": ("elasticities", "morris", "sobol"),
     "_analyses.simulate": ("simulate",),
     "_analyses.solve": ("solve",),

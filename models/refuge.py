@@ -13,7 +13,7 @@ sigma2        rate at which the capacity moves
 k1, k2        the capacity moves away from k1, towards k2
 
 Source: Hanifah and Abadi (2024), Jambura J. Math. 6(1), system (6). The start is our choice.
-The model is singular at k = 0 and at k1 = k2.
+The model is singular at k = 0 and at k1 = k2. Start k on k2's side of k1, or it runs away.
 """
 
 import ensemble as en

@@ -9,7 +9,8 @@ import pytest
 from support import run_python
 
 import ensemble as en
-from ensemble._analyses.equilibria.roots import Polish, Search
+from ensemble._analyses.equilibria.polish import Polish
+from ensemble._analyses.equilibria.roots import Search
 from ensemble._analyses.equilibria.stability import Linearise
 from ensemble._analyses.regimes.settle import Disturbed, Settle
 from ensemble._core.loop import Given

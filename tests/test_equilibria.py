@@ -163,6 +163,7 @@ def test_endless_roots_are_flagged_and_bounds_select():
         assert en.equilibria(model).incomplete
     found = en.equilibria(model, bounds={"x": (-7, 10)})
     np.testing.assert_allclose(states_of(found), [[k * np.pi, 0] for k in range(-2, 4)])
+    assert kinds(found) == ["focus", "saddle"] * 3
 
 
 def test_a_guess_finds_a_root_with_a_tiny_basin():

@@ -76,8 +76,8 @@ def test_stability_map_shows_bistability():
 def test_regime_map_and_basins():
     result = en.regimes(en.load_model("refuge"), en.grid(m=[0.1, 0.5, 0.9], k2=[10, 11]))
     ax = en.plot.regime_map(result)
-    assert legend(ax) == ["equilibrium", "equilibrium, without p", "cycle"]
-    assert ax.collections[0].get_array().tolist() == [[2, 0, 1]] * 2
+    assert legend(ax) == ["equilibrium", "cycle", "equilibrium, without p"]
+    assert ax.collections[0].get_array().tolist() == [[1, 0, 4]] * 2
     bistable = COMPETITION.with_values(a12=0.01, a21=0.008)
     found = en.basins(en.regimes(bistable, en.grid(n1_0=[1, 100, 200], n2_0=[10])))
     assert legend(en.plot.basins(found))[0] == "equilibrium at (200, 0): 67%"

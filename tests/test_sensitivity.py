@@ -83,7 +83,7 @@ def test_ishigami_indices():
 def test_an_offset_changes_nothing():
     model = en.Model(lambda t, u, p: ishigami(u, p), {"x": 0.0}, PLAIN.params, nonnegative=False)
     plain, offset = (en.sobol(model.with_values(x_0=x), CUBE, t=1.0) for x in (0, 1e6))
-    xr.testing.assert_allclose(plain.drop_vars("mean"), offset.drop_vars("mean"), atol=1e-7)
+    xr.testing.assert_allclose(plain.drop_vars("average"), offset.drop_vars("average"), atol=1e-7)
 
 
 def test_indices_and_intervals_agree_with_salib():
@@ -150,3 +150,14 @@ def test_a_store_gives_the_same_indices_and_knows_its_function(tmp_path):
     assert stored.equals(en.sobol(PLAIN, CUBE, output=ishigami))
     with pytest.raises(en.InputError, match="settings do not match"):
         en.sobol(PLAIN, CUBE, output=lambda u, p: p.a, store=tmp_path / "s")
+
+
+def test_powers_of_zero_and_of_negative_states(backend):
+    def rhs(t, u, p):
+        return -(u.x**p.n) * p.k, -((u.absent / p.k) ** 0.5)
+
+    model = en.Model(rhs, {"x": -1.0, "absent": 0.0}, {"n": 3.0, "k": 1.0}, nonnegative=False)
+    result = en.elasticities(
+        model, t=4.0, parameters="k", backend=backend
+    )  # x = -(1 + 2 k t)^(-1/2)
+    np.testing.assert_allclose(result.derivative.values.ravel(), [4 / 27, 0], rtol=1e-6)

@@ -218,7 +218,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 model = en.load_model("lotka_volterra")
 en.simulate(model, t=1.0, backend="{backend}")
 print("ready", flush=True)
-en.simulate(model, en.grid(alpha=np.linspace(1, 2, 9000)), t=1e12, max_steps=1e15, backend="{backend}")
+space = en.grid(alpha=np.linspace(1, 2, 9000))
+en.simulate(model, space, t=1e12, max_steps=1e15, backend="{backend}")
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     process = subprocess.Popen([sys.executable, "-c", code], **pipes)

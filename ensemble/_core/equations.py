@@ -11,13 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from ensemble._core import steep
 from ensemble._core.errors import InputError
 from ensemble._core.named import Named
 from ensemble._core.types import Array
-
-#: Stands in for an absent population where a derivative at exactly 0 would be 0 * infinity.
-_NEARLY_ZERO = 1e-280
-_STEEP_AT_ZERO = {"pow", "sqrt", "rsqrt", "cbrt", "log"}
 
 
 class Equations:
@@ -59,27 +56,18 @@ class Equations:
 
     def tangent(self, t: Any, y: Array, p: Array, dy: Array, dp: Array | None = None) -> Array:
         """The derivative of y' along (dy, dp). A term like x**0.5 adds nothing if x stays 0."""
-
-        def along(y: Array) -> Array:
-            if dp is None:
-                return jax.jvp(lambda y: self(t, y, p), (y,), (dy,))[1]
-            return jax.jvp(lambda y, p: self(t, y, p), (y, p), (dy, dp))[1]
-
-        exact = along(y)
-        if not self._is_steep_at_zero:
-            return exact
-        stays_zero = (y == 0) & (dy == 0)
-        return jnp.where(jnp.isnan(exact), along(jnp.where(stays_zero, _NEARLY_ZERO, y)), exact)
+        t = jnp.asarray(t, jnp.float64)
+        if dp is None:
+            return jax.jvp(lambda y: self._guarded(t, y, p)[0], (y,), (dy,))[1]
+        return jax.jvp(lambda y, p: self._guarded(t, y, p)[0], (y, p), (dy, dp))[1]
 
     def jacobian(self, y: Array, p: Array) -> Array:
         """The exact Jacobian of an autonomous model, of shape (states, states)."""
-        if not self._is_steep_at_zero:
-            return jax.jacfwd(lambda y: self(0.0, y, p))(y)
-        return jax.vmap(lambda dy: self.tangent(0.0, y, p, dy), out_axes=1)(jnp.eye(len(y)))
+        return jax.jacfwd(lambda y: self._guarded(jnp.zeros(()), y, p)[0])(y)
 
     @functools.cached_property
-    def _is_steep_at_zero(self) -> bool:
-        return any(eqn.primitive.name in _STEEP_AT_ZERO for eqn in _walk(self.jaxpr.jaxpr))
+    def _guarded(self) -> Callable:
+        return jax.jit(core.jaxpr_as_fun(steep.guard(self.jaxpr)))
 
     @functools.cached_property
     def is_autonomous(self) -> bool:

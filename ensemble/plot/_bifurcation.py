@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from ensemble._analyses.continuation import Curves, Diagram
 from ensemble._core import checks
@@ -181,5 +182,7 @@ def _legend(axes: Axes) -> None:
         entries = dict(zip((text.get_text() for text in old.get_texts()), old.legend_handles))
     lines: dict[str, Line2D] = {str(line.get_label()): line for line in axes.lines}
     entries |= {label: lines[label] for label in sorted(lines) if not label.startswith("_")}
-    if entries:
+    if old is not None and axes.collections and any(isinstance(x, Patch) for x in entries.values()):
+        _style.legend_above(axes, entries)  # Where a map keeps it.
+    elif entries:
         axes.legend(entries.values(), entries.keys(), fontsize="small")

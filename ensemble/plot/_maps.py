@@ -19,13 +19,13 @@ from ensemble.plot._results import require, state_names, with_dims
 _AREAS = (
     "#56B4E9",
     "#E69F00",
-    "#009E73",
     "#CC79A7",
     "#F0E442",
+    "#009E73",
     "#EE8866",
     "#AAAA00",
-    "#99DDFF",
     "#FFAABB",
+    "#99DDFF",
 )
 
 
@@ -60,18 +60,8 @@ def _areas(ax: Axes | None, codes: xr.DataArray, labels: Sequence[str], unknown:
     _mesh(ax, codes, cmap=ListedColormap(colours), vmin=-1.5, vmax=len(labels) - 0.5)
     names = [unknown, *labels]
     shown = sorted(np.unique(codes.values) + 1, key=lambda i: (i == 0, i))
-    handles = [
-        Patch(facecolor=colours[i], edgecolor="0.3", linewidth=0.5, label=_style.text(names[i]))
-        for i in shown
-    ]
-    ax.legend(
-        handles=handles[:16],
-        fontsize="small",
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=1 + (len(handles) > 2),
-        frameon=False,
-    )
+    patches = {_style.text(names[i]): Patch(fc=colours[i], ec="0.3", lw=0.5) for i in shown[:16]}
+    _style.legend_above(ax, patches)
     return ax
 
 
@@ -129,10 +119,8 @@ def stability_map(found: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     absences = sum((per_root(name) == 0) << i for i, name in enumerate(names))
     keys = np.sort(np.where(per_root("stable"), absences + 1, 0), axis=-1)
     codes, rows = _numbered(keys, status.values == 0)
-    # Coexistence comes first, so that it has one colour in every map; "none stable" comes last.
-    order = np.argsort(~rows.any(axis=1), kind="stable")
-    codes, labels = np.append(np.argsort(order), -1)[codes], []
-    for row in rows[order]:
+    labels, places = ["stable: all present", "none stable"], []  # The same colours in every map.
+    for row in rows:
         stable = [
             _company(names, [not (face - 1) >> i & 1 for i in range(len(names))])
             for face in row
@@ -141,8 +129,10 @@ def stability_map(found: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         heading = {0: "none stable", 1: "stable: ", 2: "bistable: "}.get(
             len(stable), "multistable: "
         )
-        labels.append(heading + " | ".join(stable))
-    return _areas(ax, status.copy(data=codes), labels, "failed")
+        label = heading + " | ".join(stable)
+        labels += [] if label in labels else [label]
+        places.append(labels.index(label))
+    return _areas(ax, status.copy(data=np.array([*places, -1])[codes]), labels, "failed")
 
 
 def regime_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -155,12 +145,13 @@ def regime_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     is_unbounded = regime.values == Regime.UNBOUNDED
     keys = np.stack([regime.values, *(~(x | is_unbounded) for x in survives)], axis=-1)
     codes, rows = _numbered(keys, regime.values != Regime.UNDECIDED)
-    labels = [
-        Regime(code).name.lower()
-        + (f", {_company(names, [not x for x in absent])}" if any(absent) else "")
-        for code, *absent in rows
-    ]
-    return _areas(ax, regime.copy(data=codes), labels, "undecided")
+    # A regime in which all survive has the same colour in every map.
+    labels, places = [code.name.lower() for code in Regime if code != Regime.UNDECIDED], []
+    for code, *absent in rows:
+        places.append(len(labels) if any(absent) else code)
+        if any(absent):
+            labels.append(f"{labels[code]}, {_company(names, [not x for x in absent])}")
+    return _areas(ax, regime.copy(data=np.array([*places, -1])[codes]), labels, "undecided")
 
 
 def basins(found: xr.Dataset, *, ax: Axes | None = None) -> Axes:

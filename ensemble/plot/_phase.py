@@ -85,7 +85,7 @@ def phase_portrait(
     _style.label_axes(ax, *names)
     if len(names) == 3:
         ax.set_box_aspect(None, zoom=0.88)  # Otherwise the z label falls outside the figure.
-    ax.legend(fontsize="small", loc="upper right")
+    ax.legend(fontsize="small", loc="upper left" if len(names) == 3 else "upper right")
     return ax
 
 
@@ -128,6 +128,8 @@ def _flow(ax: Axes, model: Model, box: dict[str, tuple[float, float]], shown: li
     slopes = np.ma.masked_invalid(slopes[shown].reshape(2, _CELLS, _CELLS))
     ax.streamplot(x, y, *slopes, color="0.78", linewidth=0.6, arrowsize=0.8, density=0.9, zorder=0)
     for i, (name, slope) in enumerate(zip(box, slopes)):
+        if model.nonnegative:  # Per capita, or the contour bends along the axis where it is also 0.
+            slope = slope / np.meshgrid(x, y)[i]
         if slope.min() < 0 < slope.max():
             style = {"color": _style.colour(i), "linestyle": ("--", "-.")[i]}
             ax.contour(x, y, slope, [0], colors=style["color"], linestyles=style["linestyle"])

@@ -26,7 +26,7 @@ def _finish(ax: Axes, result: xr.Dataset, names: list[str]) -> Axes:
     )
     if note or len(ax.get_legend_handles_labels()[1]) > 1:
         ax.legend(title=note, fontsize="small", ncols=1 + len(names) // 8)
-    ax.margins(x=0)
+    ax.margins(x=0.01)
     return ax
 
 

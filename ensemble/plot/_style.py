@@ -30,3 +30,11 @@ def text(name: object) -> str:
 def label_axes(ax: Any, *names: object) -> None:
     """Name the x, y and (in three dimensions) z axes."""
     ax.set(**{f"{axis}label": text(name) for axis, name in zip("xyz", names)})
+
+
+def legend_above(ax: Axes, entries: dict[str, Any]) -> None:
+    """A legend of handles by label, clear of a plot that fills its axes."""
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
+    ax.legend(
+        entries.values(), entries.keys(), fontsize="small", ncols=1 + (len(entries) > 2), **place
+    )

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble._analyses.equilibria.roots import OnEquations, Polish, Search
+from ensemble._analyses.equilibria.polish import Polish
+from ensemble._analyses.equilibria.roots import OnEquations, Search
 from ensemble._core.equations import Equations
 from ensemble._core.loop import Members
 from ensemble._core.types import Floats
@@ -102,22 +103,25 @@ class Finder:
         is_degenerate, blur = results["is_degenerate"][kept], results["blur"][:, kept]
         is_continuum = np.zeros_like(is_degenerate)
         if is_degenerate.any():
-            suspects = member[is_degenerate], x[:, is_degenerate], blur[:, is_degenerate]
+            units = results["units"][:, kept]
+            suspects = (values[..., is_degenerate] for values in (member, x, blur, units))
             is_continuum[is_degenerate] = self._has_neighbours(*suspects)
         tolerance = np.clip(100 * np.abs(blur).max(axis=0), _SAME, _SAME_IF_DEGENERATE)
         tolerance[is_degenerate] = _SAME_IF_DEGENERATE
         roots = Roots(member, x, is_degenerate, is_continuum, tolerance)
         return roots.take(roots.distinct())
 
-    def _has_neighbours(self, member: np.ndarray, x: Floats, blur: Floats) -> np.ndarray:
+    def _has_neighbours(
+        self, member: np.ndarray, x: Floats, blur: Floats, units: Floats
+    ) -> np.ndarray:
         """Whether there is another singular root a short way along the singular direction."""
         has_neighbours = np.zeros(len(member), bool)
         with np.errstate(all="ignore"):
             for distance in 0.02, -0.02:
-                shifted = x * (1 + distance * blur / np.abs(blur).max(axis=0))
+                shifted = x + distance * units * blur / np.abs(blur).max(axis=0)
                 results = self.run(Polish(self.equations), member, shifted)
-                is_apart = (np.abs(results["x"] - x) > 0.004 * np.abs(x)).any(axis=0)
-                is_apart &= ((results["x"] != 0) == (x != 0)).all(axis=0)
+                is_apart = (np.abs(results["x"] - x) > 0.004 * units).any(axis=0)
+                is_apart &= ((results["units"] != 0) == (units != 0)).all(axis=0)
                 has_neighbours |= results["is_root"] & results["is_degenerate"] & is_apart
         return has_neighbours
 

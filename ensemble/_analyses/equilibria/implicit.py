@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble._analyses.equilibria.found import typical_sizes
-from ensemble._analyses.equilibria.roots import Descent, Polish, Search
+from ensemble._analyses.equilibria.polish import Polish
+from ensemble._analyses.equilibria.roots import Descent, Search
 from ensemble._analyses.equilibria.search import Strategy, scatter_factors
 from ensemble._analyses.float64 import in_float64
 from ensemble._analyses.newton import newton_step

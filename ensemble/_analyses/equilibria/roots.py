@@ -1,4 +1,4 @@
-"""From one start to one root: descent, Newton's method, and the checks that it is a root.
+"""From a rough guess to a candidate root: descent with optax, and damped Newton steps.
 
 The loops here read a member's start values as the first guess. Populations that start at 0
 stay at 0, so a guess also chooses a boundary face. Their one setting is a tuple of the states'
@@ -12,15 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble._analyses.newton import eliminate, newton_step
+from ensemble._analyses.newton import newton_step
 from ensemble._core.equations import Equations
 from ensemble._core.loop import Given, Loop
 from ensemble._core.types import Array
 
-#: A point is a root if each derivative is this small beside the terms that make it up.
-_BACKWARD_ERROR = 1e-13
-#: A state with less effect than this on every equation cannot be told from 0.
-_NEGLIGIBLE = 1e-11
 #: In e-folds of a population, or in multiples of a signed state's size.
 _LONGEST_STEP = 2.0
 
@@ -46,7 +42,8 @@ class Iterate(NamedTuple):
     left: Array  # Steps still allowed; 0 when done.
 
 
-def _units(equations: Equations, x: Array, typical: Any) -> Array:
+def state_units(equations: Equations, x: Array, typical: Any) -> Array:
+    """What a change in each state is relative to."""
     return x if equations.nonnegative else jnp.abs(x) + jnp.stack(typical)
 
 
@@ -58,7 +55,7 @@ def relative_step(
     Unless `is_plain`, the equations of populations are their per-capita rates, so that
     extinction is not a root and cannot attract the iteration.
     """
-    f, units = equations(0.0, x, p), _units(equations, x, typical)
+    f, units = equations(0.0, x, p), state_units(equations, x, typical)
     is_present = units > 0
     matrix = jnp.where(is_present & is_present[:, None], equations.jacobian(x, p) * units, 0.0)
     f = jnp.where(is_present, f, 0.0)
@@ -99,7 +96,7 @@ class Search(OnEquations):
             x = state.x * (jnp.maximum(1 + step, 0.1) if self.is_plain else jnp.exp(step))
             is_lost = ((x < 1e-18 * first) | (x > 1e18 * first)).any()
         else:
-            x = state.x + step * _units(self.equations, state.x, given.settings)
+            x = state.x + step * state_units(self.equations, state.x, given.settings)
             is_lost = jnp.asarray(False)
         is_exact = error < 1e-15  # On a line of equilibria the step is rounding error over itself.
         goes_on = (size > 1e-7) & ~is_lost & ~is_exact
@@ -132,7 +129,7 @@ class Descent(OnEquations):
         first = self.equations.split(given.values)[1]
         if self.equations.nonnegative:
             return first * jnp.exp(shift)
-        return first + shift * _units(self.equations, first, given.settings)
+        return first + shift * state_units(self.equations, first, given.settings)
 
     def start(self, given: Given) -> tuple:
         shift = jnp.zeros(len(self.equations.states))
@@ -147,7 +144,7 @@ class Descent(OnEquations):
         def loss(shift: Array) -> tuple[Array, Array]:
             x = self._position(given, shift)
             f = self.equations(0.0, x, self.equations.split(given.values)[0])
-            value = jnp.sum((f / _units(self.equations, x, given.settings)) ** 2)
+            value = jnp.sum((f / state_units(self.equations, x, given.settings)) ** 2)
             return value, value
 
         gradient, value = jax.jacfwd(loss, has_aux=True)(shift)
@@ -160,76 +157,3 @@ class Descent(OnEquations):
 
     def finish(self, given: Given, state: tuple) -> dict[str, Array]:
         return {"x": self._position(given, state[2])}
-
-
-@dataclasses.dataclass(frozen=True)
-class Polish(Search):
-    """Newton's method from a candidate until rounding error stops it, and then the verdict.
-
-    Gives `x`, `is_root`, `is_degenerate` (the Jacobian is singular within the root's accuracy)
-    and `blur`, the relative change in each state that rounding error could cause.
-    """
-
-    max_steps: int = 80  # A multiple root converges only linearly.
-
-    def step(self, given: Given, state: Iterate) -> tuple[Iterate, None]:
-        p = self.equations.split(given.values)[0]
-        step, error = relative_step(self.equations, state.x, p, given.settings)
-        size = jnp.max(jnp.abs(step))
-        is_better = (size < state.size) & (size < 0.9) & ((error > 1e-15) | (size < 1e-4))
-        x = state.x + jnp.where(
-            is_better, step * _units(self.equations, state.x, given.settings), 0.0
-        )
-        if not self.equations.nonnegative:  # A tiny state that will not settle is 0.
-            is_fading = (jnp.abs(x - state.x) > 0.1 * jnp.abs(x)) & (
-                jnp.abs(x) < 1e-12 * jnp.stack(given.settings)
-            )
-            x = jnp.where(is_fading, 0.0, x)
-        left = jnp.where(is_better & (size > 1e-14), state.left - 1, 0.0)
-        return Iterate(x, size, error, state.steps + 1, left), None
-
-    def finish(self, given: Given, state: Iterate) -> dict[str, Array]:
-        p = self.equations.split(given.values)[0]
-        x = jnp.where(self._is_negligible(state.x, p), 0.0, state.x)
-        weight, effects = self._effects(x, p)
-        f = self.equations(0.0, x, p)
-        blur = _blur(effects, x)
-        # Only at a multiple root does the Jacobian change within the blur.
-        nearby = _blur(self._effects(x * (1 + jnp.clip(32 * blur, -0.1, 0.1)), p)[1], x)
-        size = jnp.max(jnp.abs(blur))
-        return {
-            "x": x,
-            "is_root": ((f == 0) | (jnp.abs(f) * weight <= _BACKWARD_ERROR)).all(),
-            "is_degenerate": (size > 1e-3) | (jnp.max(jnp.abs(nearby - blur)) > 0.25 * size),
-            "blur": blur,
-        }
-
-    def _is_negligible(self, x: Array, p: Array) -> Array:
-        """Which states could be halved without any equation noticing, though they are in one."""
-        weight, effects = self._effects(x, p)
-        halved = jax.vmap(lambda y: self.equations(0.0, y, p))(x * (1 - 0.5 * np.eye(len(x))))
-        is_unnoticed = ((halved == 0) | (jnp.abs(halved) * weight < _NEGLIGIBLE)).all(axis=1)
-        return is_unnoticed & (effects != 0).any(axis=0)
-
-    def _effects(self, x: Array, p: Array) -> tuple[Array, Array]:
-        """1/(the size of each equation's terms), and that times its change with each log state."""
-        by_state = jnp.where(x != 0, self.equations.jacobian(x, p) * x, 0.0)
-        terms = jnp.sum(jnp.abs(by_state), axis=1)
-        if len(p):
-            seeds = jnp.where(np.eye(len(p), dtype=bool), p, 0.0)
-            by_param = jax.vmap(lambda dp: self.equations.tangent(0.0, x, p, np.zeros(len(x)), dp))(
-                seeds
-            )
-            terms += jnp.sum(jnp.where(jnp.isfinite(by_param), jnp.abs(by_param), 0.0), axis=0)
-        weight = jnp.where(terms > 0, 1 / terms, 1e300)
-        return weight, by_state * weight[:, None]
-
-
-def _blur(effects: Array, x: Array) -> Array:
-    """How a root moves, relatively, under a disturbance of the size of rounding error."""
-    n = len(x)
-    disturbance = np.random.default_rng(0).uniform(0.5, 1, n) * (-1.0) ** np.arange(n)
-    # A state at 0 has no relative error. Its own equation is kept, in case it constrains others.
-    padding = jnp.where(np.eye(n, dtype=bool), jnp.where(x == 0, 1.0, 1e-15 * disturbance), 0.0)
-    blur = eliminate(effects + padding, jnp.asarray(2e-16 * disturbance), 0.0)
-    return jnp.where(x == 0, 0.0, blur)

@@ -3,7 +3,7 @@
 1. Each face (each set of present populations) gets one start, which also shows whether the
    absent populations stay absent there.
 2. Each face on which they do gets a design of starts over many orders of magnitude.
-3. Each new root is surrounded with further starts, until no new root appears.
+3. Each new root gets further starts around it and just off its face, until no new root appears.
 """
 
 import dataclasses
@@ -93,6 +93,8 @@ class Survey:
             if not fresh.member.size:
                 break
             self._surround(fresh, seed)
+            if not self._is_signed and faces.shape[1] > 1:
+                self._invade(fresh)
         return np.unique(self.roots.member[done:])
 
     def _sizes(self, x: Floats) -> Floats:
@@ -124,6 +126,15 @@ class Survey:
             else x * np.exp(offsets)
         )
         self._try(np.repeat(roots.member, 2 * count), starts.reshape(self._n, -1))
+
+    def _invade(self, roots: Roots) -> None:
+        """Starts with one absent species made rare: a root that left a face lies close to it."""
+        species, root = np.nonzero(roots.x == 0)
+        x = roots.x[:, root]
+        x[species, np.arange(len(root))] = (
+            1e-3 * self._finder.centres()[species, roots.member[root]]
+        )
+        self._try(roots.member[root], x)
 
     def _try(self, member: np.ndarray, x: Floats) -> None:
         self._keep(*self._finder.search(member, x)[:2])

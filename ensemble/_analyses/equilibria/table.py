@@ -12,6 +12,16 @@ from ensemble._core.errors import InputError
 from ensemble._core.model import Model
 
 
+class _Table(pd.DataFrame):
+    """Prints whole, where pandas would hide columns and cut the eigenvalues short."""
+
+    def __repr__(self) -> str:
+        return self.to_string()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
 def equilibrium_table(found: Model | xr.Dataset) -> pd.DataFrame:
     """A table of one member's equilibria, which prints well in a terminal and in a notebook.
 
@@ -47,7 +57,7 @@ def equilibrium_table(found: Model | xr.Dataset) -> pd.DataFrame:
         ("type", list(map(_in_words, found["kind"].values, spectra, found["continuum"].values)))
     )
     labels = [f"E{i}" for i in range(len(spectra))]
-    return pd.concat([pd.Series(values, labels, name=name) for name, values in columns], axis=1)
+    return _Table(pd.concat([pd.Series(x, labels, name=name) for name, x in columns], axis=1))
 
 
 def format_eigenvalues(spectrum: np.ndarray, digits: int = 6) -> str:

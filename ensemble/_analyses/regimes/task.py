@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble._analyses.equilibria.found import Finder, typical_sizes
-from ensemble._analyses.equilibria.roots import Polish
+from ensemble._analyses.equilibria.polish import Polish
 from ensemble._analyses.equilibria.stability import NEUTRAL, Linearise, eigenvalues_of
 from ensemble._analyses.regimes.settle import Disturbed, Settle
 from ensemble._analyses.regimes.verdict import STILL, Regime

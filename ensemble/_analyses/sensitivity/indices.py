@@ -62,7 +62,7 @@ def sobol(
 
     Returns:
         A dataset with `first` and `total` along `output` and `parameter`, their 95% bounds
-        (`first_low`, `first_high`, ...), and for each output its `mean`, `variance`, whether it
+        (`first_low`, `first_high`, ...), and for each output its `average`, `variance`, whether it
         is `constant`, the number of `failed` solves, and the `rows` that had none.
 
     Example:
@@ -167,7 +167,7 @@ def _analyse(
         inner = ("parameter", "other")[: values.ndim - 1]
         variables[name] = (*dims, *inner), values.reshape(*shape, *values.shape[1:])
     summary = {
-        "mean": np.where(is_scarce, np.nan, mean),
+        "average": np.where(is_scarce, np.nan, mean),
         "variance": np.where(is_scarce, np.nan, variance),
         "constant": is_constant,
         "failed": np.array([finite.size - np.count_nonzero(finite) for finite in is_finite]),

@@ -1,0 +1,96 @@
+"""From a candidate to a root at rounding error, and the checks that it is one."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble._analyses.equilibria.roots import Iterate, Search, relative_step, state_units
+from ensemble._analyses.newton import eliminate
+from ensemble._core.loop import Given
+from ensemble._core.types import Array
+
+#: A point is a root if each derivative is this small beside the terms that make it up.
+_BACKWARD_ERROR = 1e-13
+#: A state with less effect than this on every equation cannot be told from 0.
+_NEGLIGIBLE = 1e-11
+
+
+@dataclasses.dataclass(frozen=True)
+class Polish(Search):
+    """Newton's method from a candidate until rounding error stops it, and then the verdict.
+
+    Gives `x`, `is_root`, `is_degenerate` (the Jacobian is singular within the root's accuracy)
+    and `blur`, the change that rounding error could cause in each state, as a share of `units`.
+    """
+
+    max_steps: int = 80  # A multiple root converges only linearly.
+
+    def step(self, given: Given, state: Iterate) -> tuple[Iterate, None]:
+        p = self.equations.split(given.values)[0]
+        step, error = relative_step(self.equations, state.x, p, given.settings)
+        size = jnp.max(jnp.abs(step))
+        is_better = (size < state.size) & (size < 0.9) & ((error > 1e-15) | (size < 1e-4))
+        x = state.x + jnp.where(
+            is_better, step * state_units(self.equations, state.x, given.settings), 0.0
+        )
+        if not self.equations.nonnegative:  # A tiny state that will not settle is 0.
+            is_fading = (jnp.abs(x - state.x) > 0.1 * jnp.abs(x)) & (
+                jnp.abs(x) < 1e-12 * jnp.stack(given.settings)
+            )
+            x = jnp.where(is_fading, 0.0, x)
+        left = jnp.where(is_better & (size > 1e-14), state.left - 1, 0.0)
+        return Iterate(x, size, error, state.steps + 1, left), None
+
+    def finish(self, given: Given, state: Iterate) -> dict[str, Array]:
+        p = self.equations.split(given.values)[0]
+        x = jnp.where(self._is_negligible(state.x, p), 0.0, state.x)
+        f, weight = self.equations(0.0, x, p), self._effects(x, p, x)[0]
+        # A signed state may be pushed off 0. An absent population may not.
+        units = (
+            x
+            if self.equations.nonnegative
+            else jnp.where(x == 0, jnp.stack(given.settings), jnp.abs(x))
+        )
+        blur = _blur(self._effects(x, p, units)[1], units)
+        # Only at a multiple root does the Jacobian change within the blur.
+        nearby = _blur(
+            self._effects(x + units * jnp.clip(32 * blur, -0.1, 0.1), p, units)[1], units
+        )
+        size = jnp.max(jnp.abs(blur))
+        return {
+            "x": x,
+            "is_root": ((f == 0) | (jnp.abs(f) * weight <= _BACKWARD_ERROR)).all(),
+            "is_degenerate": (size > 1e-3) | (jnp.max(jnp.abs(nearby - blur)) > 0.25 * size),
+            "blur": blur,
+            "units": units,
+        }
+
+    def _is_negligible(self, x: Array, p: Array) -> Array:
+        """Which states could be halved without any equation noticing, though they are in one."""
+        weight, effects = self._effects(x, p, x)
+        halved = jax.vmap(lambda y: self.equations(0.0, y, p))(x * (1 - 0.5 * np.eye(len(x))))
+        is_unnoticed = ((halved == 0) | (jnp.abs(halved) * weight < _NEGLIGIBLE)).all(axis=1)
+        return is_unnoticed & (effects != 0).any(axis=0)
+
+    def _effects(self, x: Array, p: Array, units: Array) -> tuple[Array, Array]:
+        """1/(the size of each equation's terms), and that times its change per unit of a state."""
+        by_state = jnp.where(units != 0, self.equations.jacobian(x, p) * units, 0.0)
+        terms = jnp.sum(jnp.abs(by_state), axis=1)
+        if len(p):
+            seeds, still = jnp.where(np.eye(len(p), dtype=bool), p, 0.0), np.zeros(len(x))
+            by_param = jax.vmap(lambda dp: self.equations.tangent(0.0, x, p, still, dp))(seeds)
+            terms += jnp.sum(jnp.where(jnp.isfinite(by_param), jnp.abs(by_param), 0.0), axis=0)
+        weight = jnp.where(terms > 0, 1 / terms, 1e300)
+        return weight, by_state * weight[:, None]
+
+
+def _blur(effects: Array, units: Array) -> Array:
+    """How a root moves under a disturbance of the size of rounding error."""
+    n = len(units)
+    disturbance = np.random.default_rng(0).uniform(0.5, 1, n) * (-1.0) ** np.arange(n)
+    # The small entries keep a singular matrix solvable, with a huge answer.
+    padding = jnp.where(np.eye(n, dtype=bool), jnp.where(units == 0, 1.0, 1e-15 * disturbance), 0.0)
+    blur = eliminate(effects + padding, jnp.asarray(2e-16 * disturbance), 0.0)
+    return jnp.where(units == 0, 0.0, blur)
