@@ -137,7 +137,7 @@ def rescaled(model, units, start_too=True):
     units = np.array(units)
     start = np.array(list(model.states.values())) * (units if start_too else 1)
     return en.Model(
-        lambda t, u, p: jnp.stack(model.rhs(t, u / units, p)) * units,
+        lambda t, u, p: jnp.asarray(model.rhs(t, u / units, p)) * units,
         dict(zip(model.states, start)),
         model.params,
     )

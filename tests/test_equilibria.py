@@ -135,9 +135,9 @@ def test_fast_exchange_is_not_taken_for_degeneracy():
 
 
 def test_many_roots_are_all_kept():
-    model = en.Model(lambda t, u, p: u * (u - 1) * (3 - u), {"x": 2.0, "y": 2.0, "z": 2.0})
+    model = en.Model(lambda t, u, p: u * (u - 1) * (2 - u), {"x": 2.0, "y": 2.0, "z": 2.0})
     found = en.equilibria(model)
-    np.testing.assert_allclose(states_of(found), list(itertools.product([0, 1, 3], repeat=3)))
+    np.testing.assert_allclose(states_of(found), list(itertools.product([0, 1, 2], repeat=3)))
     assert found.stable.sum() == 8
 
 

@@ -54,7 +54,7 @@ class Equations:
         """(p, y0) from a member's values, which hold the parameters and then the start."""
         return values[: len(self.params)], values[len(self.params) :]
 
-    def tangent(self, t: Any, y: Array, p: Array, dy: Array, dp: Array | None = None) -> Array:
+    def tangent(self, t: Any, y: Array, p: Array, dy: Any, dp: Any = None) -> Array:
         """The derivative of y' along (dy, dp). A term like x**0.5 adds nothing if x stays 0."""
         t = jnp.asarray(t, jnp.float64)
         if dp is None:

@@ -166,7 +166,7 @@ class Range(NamedTuple):
         return self.low + (self.high - self.low) * fraction
 
 
-def parse_ranges(ranges: Mapping[str, tuple]) -> dict[str, Range]:
+def parse_ranges(ranges: Mapping[str, Any]) -> dict[str, Range]:
     """Checked ranges, from `(low, high)` or `(low, high, "log")` for each name."""
     if not isinstance(ranges, Mapping) or not ranges:
         raise InputError(f"ranges must be a dict such as {{'r': (0.5, 2)}}, but got {ranges!r}.")
@@ -174,7 +174,7 @@ def parse_ranges(ranges: Mapping[str, tuple]) -> dict[str, Range]:
     for name, given in ranges.items():
         scale = "uniform"
         if isinstance(given, tuple | list) and len(given) == 3:
-            given, scale = given[:2], checks.choice(given[2], ("uniform", "log"), "scale")
+            given, scale = given[:-1], checks.choice(given[-1], ("uniform", "log"), "scale")
         low, high = checks.interval(given, f"The range of {name}")
         if scale == "log" and low <= 0:
             raise InputError(f"The log range of {name} must lie above 0, but starts at {low:g}.")

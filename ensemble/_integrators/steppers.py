@@ -127,7 +127,10 @@ def _diffrax_step(solver: Any, f: VectorField, t: Any, h: Any, y: Array, slope: 
     def join(parts: Any) -> Array:
         return jnp.stack(parts, axis=-1) if is_split else parts
 
-    term = diffrax.ODETerm(lambda t, parts, _: split(f(t, join(parts))))
+    def field(t: Any, parts: Any, _: None) -> Any:
+        return split(f(t, join(parts)))
+
+    term: Any = diffrax.ODETerm(field)
     known_slope = jnp.asarray(False), split(slope)  # (is this the first step?, y' at its start)
     end, error, dense, (_, end_slope), outcome = solver.step(
         term, t, t + h, split(y), None, known_slope, False

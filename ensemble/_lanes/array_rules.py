@@ -3,14 +3,16 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from ensemble._lanes.graph import Graph, Node, UnsupportedError
 from ensemble._lanes.scalar_rules import convert, maximum, minimum
+
+#: An equation of a jaxpr. JAX's own type for it does not admit that values have shapes.
+Equation: TypeAlias = Any
 
 _REDUCERS: dict[str, tuple[Callable, float]] = {
     "sum": (operator.add, 0),
@@ -42,45 +44,45 @@ def constants(graph: Graph, values: Any) -> np.ndarray:
     return each(functools.partial(graph.constant, kind=kind_of(values)), values)
 
 
-def _known(eqn: core.JaxprEqn, nodes: np.ndarray) -> np.ndarray:
+def _known(eqn: Equation, nodes: np.ndarray) -> np.ndarray:
     if any(node.op != "constant" for node in nodes.flat):
         raise UnsupportedError(f"the operation {eqn.primitive.name!r} with a computed index")
     return np.array([node.value for node in nodes.flat], np.int64).reshape(nodes.shape)
 
 
-def _broadcast(graph: Graph, eqn: core.JaxprEqn, x: np.ndarray) -> np.ndarray:
+def _broadcast(graph: Graph, eqn: Equation, x: np.ndarray) -> np.ndarray:
     shape = [1] * len(eqn.params["shape"])
     for axis, length in zip(eqn.params["broadcast_dimensions"], x.shape):
         shape[axis] = length
     return np.broadcast_to(x.reshape(shape), eqn.params["shape"])
 
 
-def _reshape(graph: Graph, eqn: core.JaxprEqn, x: np.ndarray) -> np.ndarray:
+def _reshape(graph: Graph, eqn: Equation, x: np.ndarray) -> np.ndarray:
     order = eqn.params["dimensions"] if eqn.primitive.name == "reshape" else None
     return (x if order is None else x.transpose(order)).reshape(eqn.outvars[0].aval.shape)
 
 
-def _slice(graph: Graph, eqn: core.JaxprEqn, x: np.ndarray) -> np.ndarray:
+def _slice(graph: Graph, eqn: Equation, x: np.ndarray) -> np.ndarray:
     strides = eqn.params["strides"] or [1] * x.ndim
     return x[tuple(map(slice, eqn.params["start_indices"], eqn.params["limit_indices"], strides))]
 
 
-def _window(eqn: core.JaxprEqn, shape: tuple, sizes: tuple, starts: tuple) -> tuple:
+def _window(eqn: Equation, shape: tuple, sizes: tuple, starts: tuple) -> tuple:
     firsts = [np.clip(_known(eqn, s), 0, n - size) for s, n, size in zip(starts, shape, sizes)]
     return tuple(slice(first, first + size) for first, size in zip(firsts, sizes))
 
 
-def _dynamic_slice(graph: Graph, eqn: core.JaxprEqn, x: np.ndarray, *starts: Any) -> np.ndarray:
+def _dynamic_slice(graph: Graph, eqn: Equation, x: np.ndarray, *starts: Any) -> np.ndarray:
     return x[_window(eqn, x.shape, eqn.params["slice_sizes"], starts)]
 
 
-def _update_slice(graph: Graph, eqn: core.JaxprEqn, x: Any, update: Any, *starts: Any) -> Any:
+def _update_slice(graph: Graph, eqn: Equation, x: Any, update: Any, *starts: Any) -> Any:
     x = x.copy()
     x[_window(eqn, x.shape, update.shape, starts)] = update
     return x
 
 
-def _pad(graph: Graph, eqn: core.JaxprEqn, x: np.ndarray, fill: np.ndarray) -> np.ndarray:
+def _pad(graph: Graph, eqn: Equation, x: np.ndarray, fill: np.ndarray) -> np.ndarray:
     for axis, (low, _, gap) in enumerate(eqn.params["padding_config"]):
         length = x.shape[axis]
         source, offset = np.divmod(np.arange(eqn.outvars[0].aval.shape[axis]) - low, gap + 1)
@@ -90,7 +92,7 @@ def _pad(graph: Graph, eqn: core.JaxprEqn, x: np.ndarray, fill: np.ndarray) -> n
     return x
 
 
-def _gather(graph: Graph, eqn: core.JaxprEqn, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
+def _gather(graph: Graph, eqn: Equation, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
     # JAX itself says where each element goes, by gathering the elements' positions.
     positions = np.arange(x.size).reshape(x.shape)
     params = {**eqn.params, "fill_value": -1}
@@ -102,7 +104,7 @@ def _gather(graph: Graph, eqn: core.JaxprEqn, x: np.ndarray, indices: np.ndarray
 
 
 def _scatter(combine: Callable[[Node, Node], Node]) -> Callable:
-    def rule(graph: Graph, eqn: core.JaxprEqn, x: Any, indices: Any, updates: Any) -> np.ndarray:
+    def rule(graph: Graph, eqn: Equation, x: Any, indices: Any, updates: Any) -> np.ndarray:
         def add(values: Any) -> jax.Array:
             numbers, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
             where = _known(eqn, indices)
@@ -121,7 +123,7 @@ def _scatter(combine: Callable[[Node, Node], Node]) -> Callable:
     return rule
 
 
-def _fold(graph: Graph, eqn: core.JaxprEqn, name: str, x: np.ndarray, keep: int) -> np.ndarray:
+def _fold(graph: Graph, eqn: Equation, name: str, x: np.ndarray, keep: int) -> np.ndarray:
     """Reduce all but the first `keep` axes."""
     combine, identity = _REDUCERS[name]
     result = np.empty(x.shape[:keep], dtype=object)
@@ -132,21 +134,21 @@ def _fold(graph: Graph, eqn: core.JaxprEqn, name: str, x: np.ndarray, keep: int)
     return result
 
 
-def _reduce(graph: Graph, eqn: core.JaxprEqn, x: np.ndarray) -> np.ndarray:
+def _reduce(graph: Graph, eqn: Equation, x: np.ndarray) -> np.ndarray:
     axes = list(eqn.params["axes"])
     kept = [axis for axis in range(x.ndim) if axis not in axes]
     name = eqn.primitive.name.removeprefix("reduce_")
     return _fold(graph, eqn, name, x.transpose(kept + axes), len(kept))
 
 
-def _cumulative(graph: Graph, eqn: core.JaxprEqn, x: np.ndarray) -> np.ndarray:
+def _cumulative(graph: Graph, eqn: Equation, x: np.ndarray) -> np.ndarray:
     combine = _REDUCERS[eqn.primitive.name.removeprefix("cum")][0]
     axis = eqn.params["axis"]
     flips = (axis,) if eqn.params["reverse"] else ()
     return np.flip(np.frompyfunc(combine, 2, 1).accumulate(np.flip(x, flips), axis), flips)
 
 
-def _dot(graph: Graph, eqn: core.JaxprEqn, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _dot(graph: Graph, eqn: Equation, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     (a_summed, b_summed), (a_batch, b_batch) = eqn.params["dimension_numbers"]
     to_kind = functools.partial(convert, kind=kind_of(eqn.outvars[0].aval))
 
@@ -161,7 +163,7 @@ def _dot(graph: Graph, eqn: core.JaxprEqn, a: np.ndarray, b: np.ndarray) -> np.n
     return _fold(graph, eqn, "sum", each(operator.mul, a, b), middle + b_free)
 
 
-def _iota(graph: Graph, eqn: core.JaxprEqn) -> np.ndarray:
+def _iota(graph: Graph, eqn: Equation) -> np.ndarray:
     counts = np.indices(eqn.params["shape"])[eqn.params["dimension"]]
     return constants(graph, counts.astype(eqn.params["dtype"]))
 

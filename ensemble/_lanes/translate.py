@@ -11,7 +11,7 @@ from jax.extend import core
 
 from ensemble._core.types import PyTree
 from ensemble._lanes import array_rules, elementary, scalar_rules
-from ensemble._lanes.array_rules import constants, each, kind_of
+from ensemble._lanes.array_rules import Equation, constants, each, kind_of
 from ensemble._lanes.graph import MAX_NODES, Graph, Node, UnsupportedError
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
@@ -41,7 +41,7 @@ def call(graph: Graph, fn: Callable, *args: PyTree) -> PyTree:
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*specs)
     results = evaluate(graph, closed, [leaf.nodes for leaf in jax.tree.leaves(args)])
     avals, structure = jax.tree.flatten(shapes)
-    return structure.unflatten(map(Symbolic, results, avals))
+    return jax.tree.unflatten(structure, map(Symbolic, results, avals))
 
 
 def evaluate(graph: Graph, jaxpr: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -53,7 +53,7 @@ def evaluate(graph: Graph, jaxpr: Any, args: Sequence[np.ndarray]) -> list[np.nd
 
     def read(var: Any) -> np.ndarray:
         if isinstance(var, core.Literal):
-            return constants(graph, np.asarray(var.val, var.aval.dtype))
+            return constants(graph, np.asarray(var.val, getattr(var.aval, "dtype", None)))
         return known[var]
 
     for eqn in jaxpr.eqns:
@@ -67,7 +67,7 @@ def evaluate(graph: Graph, jaxpr: Any, args: Sequence[np.ndarray]) -> list[np.nd
     return [read(var) for var in jaxpr.outvars]
 
 
-def _typed(graph: Graph, eqn: core.JaxprEqn, nodes: np.ndarray, aval: Any) -> np.ndarray:
+def _typed(graph: Graph, eqn: Equation, nodes: np.ndarray, aval: Any) -> np.ndarray:
     if kind_of(aval) != "f" or aval.dtype == np.float64:
         return nodes
     # Arrays made while JAX was in its 32-bit mode are common, but only as constants.
@@ -76,7 +76,7 @@ def _typed(graph: Graph, eqn: core.JaxprEqn, nodes: np.ndarray, aval: Any) -> np
     return each(lambda node: graph.constant(aval.dtype.type(node.value), "f"), nodes)
 
 
-def _apply(graph: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> Any:
+def _apply(graph: Graph, eqn: Equation, args: list[np.ndarray]) -> Any:
     name, params = eqn.primitive.name, eqn.params
     if name in scalar_rules.RULES:
         return each(scalar_rules.RULES[name], *args)
@@ -110,7 +110,7 @@ def _apply(graph: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> Any:
     raise UnsupportedError(f"the operation {name!r}")
 
 
-def _unroll(graph: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
+def _unroll(graph: Graph, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
     """A scan. Its parts are told apart by rank, as JAX releases name their counts differently."""
     body, length = eqn.params["jaxpr"], eqn.params["length"]
     if not 0 < length <= 1000:

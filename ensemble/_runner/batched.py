@@ -171,7 +171,7 @@ class BatchedKernel:
                     if name not in named:
                         shape = (*values.shape[:axis], len(members), *values.shape[axis + 1 :])
                         named[name] = np.empty(shape, values.dtype)
-                    whole = (slice(None),) * axis
+                    whole: Any = (slice(None),) * axis
                     named[name][(*whole, chosen)] = values[(*whole, slice(chosen.size))]
             waiting = np.concatenate(stragglers)
         return named

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec
 
 from ensemble._core.errors import InputError
 from ensemble._runner.blocks import Job, Layout
@@ -101,7 +102,7 @@ def _write_skeleton(path: Path, job: Job, layout: Layout, attrs: dict[str, Any])
             dtype=field.dtype,
             fill_value=field.fill,
             # Results are close to incompressible, and a checksum exposes a damaged file.
-            compressors=zarr.codecs.Crc32cCodec(),
+            compressors=Crc32cCodec(),
             dimension_names=[*space.dims, *field.dims],
             attributes={**described, "coordinates": beside} if beside else described,
         )

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -124,9 +125,19 @@ def _flow(ax: Axes, model: Model, box: dict[str, tuple[float, float]], shown: li
     equations = model._equations
     with jax.enable_x64():
         p = equations.split(model._vector())[0]
-        slopes = np.asarray(jax.vmap(equations, (None, 1, None), 1)(0.0, mesh, p))
+        slopes = np.asarray(jax.vmap(equations, (None, 1, None), 1)(0.0, jnp.asarray(mesh), p))
     slopes = np.ma.masked_invalid(slopes[shown].reshape(2, _CELLS, _CELLS))
-    ax.streamplot(x, y, *slopes, color="0.78", linewidth=0.6, arrowsize=0.8, density=0.9, zorder=0)
+    ax.streamplot(
+        x,
+        y,
+        slopes[0],
+        slopes[1],
+        color="0.78",
+        linewidth=0.6,
+        arrowsize=0.8,
+        density=0.9,
+        zorder=0,
+    )
     for i, (name, slope) in enumerate(zip(box, slopes)):
         if model.nonnegative:  # Per capita, or the contour bends along the axis where it is also 0.
             slope = slope / np.meshgrid(x, y)[i]

@@ -1,7 +1,7 @@
 """Roots of a block of members, as flat arrays: finding candidates, confirming and merging them."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Roots(NamedTuple):
     is_continuum: np.ndarray
     tolerance: Floats
 
-    def take(self, which: np.ndarray) -> "Roots":
+    def take(self, which: Any) -> "Roots":
         """Some of the roots."""
         return Roots(*(array[..., which] for array in self))
 
@@ -48,7 +48,9 @@ def distinct(member: np.ndarray, x: Floats, tolerance: Floats | float) -> np.nda
         return np.zeros(0, np.intp)
     # A float's bits rise with its logarithm. Sorted by a mix of them, equal points are adjacent.
     weights = np.random.default_rng(0).uniform(0.5, 1, len(x))
-    key = sum(weight * row.view(np.int64) for weight, row in zip(weights, np.ascontiguousarray(x)))
+    key: Any = sum(
+        weight * row.view(np.int64) for weight, row in zip(weights, np.ascontiguousarray(x))
+    )
     order = np.lexsort((key, member))
     x, tolerance = x[:, order], np.broadcast_to(tolerance, member.shape)[order]
     allowed = np.maximum(tolerance[1:], tolerance[:-1]) * np.abs(x[:, 1:])

@@ -53,7 +53,7 @@ def state_derivatives(equations: Equations, x: Array, p: Array) -> Array:
     jacobian = equations.jacobian(x, p)
     units = jnp.where(x != 0, jnp.abs(x), 1.0)
 
-    def along(dp: Array) -> Array:
+    def along(dp: Any) -> Array:
         pushed = equations.tangent(0.0, x, p, np.zeros(len(x)), dp)
         return units * newton_step(pushed, jacobian * units)
 

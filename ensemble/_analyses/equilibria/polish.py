@@ -68,11 +68,18 @@ class Polish(Search):
         }
 
     def _is_negligible(self, x: Array, p: Array) -> Array:
-        """Which states could be halved without any equation noticing, though they are in one."""
+        """Which states are in an equation, but could be far smaller without it noticing.
+
+        A small slope alone would also describe a double root, and a root at the smaller value
+        alone would describe any root that has a neighbour there.
+        """
         weight, effects = self._effects(x, p, x)
-        halved = jax.vmap(lambda y: self.equations(0.0, y, p))(x * (1 - 0.5 * np.eye(len(x))))
-        is_unnoticed = ((halved == 0) | (jnp.abs(halved) * weight < _NEGLIGIBLE)).all(axis=1)
-        return is_unnoticed & (effects != 0).any(axis=0)
+        shrunk = jax.vmap(lambda y: self.equations(0.0, y, p))(
+            x * (1 - np.exp(-1) * np.eye(len(x)))
+        )
+        is_unnoticed = ((shrunk == 0) | (jnp.abs(shrunk) * weight < _NEGLIGIBLE)).all(axis=1)
+        strongest = jnp.max(jnp.abs(effects), axis=0)
+        return is_unnoticed & (strongest > 0) & (strongest < 10 * _NEGLIGIBLE)
 
     def _effects(self, x: Array, p: Array, units: Array) -> tuple[Array, Array]:
         """1/(the size of each equation's terms), and that times its change per unit of a state."""

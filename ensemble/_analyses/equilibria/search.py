@@ -85,17 +85,24 @@ class Survey:
                 self._scatter(
                     member[present == dimension], x[:, present == dimension], count, seed=0
                 )
-        done = 0
+        return self._grow(with_invaders=not self._is_signed and faces.shape[1] > 1)
+
+    def _grow(self, with_invaders: bool) -> np.ndarray:
+        """Search near each new root in turn. Returns the members for which that was cut short."""
+        # A periodic model has roots without end, and every one of them leads to more.
+        limit, done = self._strategy.effort * max(256, 3 ** min(self._n, 10)), 0
         for seed in range(1, _MAX_ROUNDS + 1):
             fresh = self.roots.take(np.arange(done, len(self.roots.member)))
             done = len(self.roots.member)
             fresh = fresh.take(~fresh.is_continuum & (fresh.x.any(axis=0) | self._is_signed))
+            fresh = fresh.take(np.bincount(self.roots.member)[fresh.member] <= limit)
             if not fresh.member.size:
                 break
             self._surround(fresh, seed)
-            if not self._is_signed and faces.shape[1] > 1:
+            if with_invaders:
                 self._invade(fresh)
-        return np.unique(self.roots.member[done:])
+        crowded = np.flatnonzero(np.bincount(self.roots.member) > limit)
+        return np.union1d(self.roots.member[done:], crowded)
 
     def _sizes(self, x: Floats) -> Floats:
         return np.where(x != 0, np.abs(x), np.array(self._finder.typical)[:, None])

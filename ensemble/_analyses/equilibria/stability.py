@@ -46,12 +46,15 @@ def characteristic(matrix: Array) -> list[Array]:
 
 def passes_routh(coefficients: list[Array]) -> Array:
     """Whether every root of the polynomial has a negative real part, by Routh's table."""
-    upper, lower = [1.0, *coefficients[1::2]], coefficients[0::2]
+    upper, lower = [jnp.ones(()), *coefficients[1::2]], coefficients[0::2]
     is_stable = jnp.asarray(True)
     while lower:
         is_stable &= lower[0] > 0
         ratio = upper[0] / lower[0]
-        upper, lower = lower, [a - ratio * b for a, b in zip(upper[1:], [*lower[1:], 0.0])]
+        upper, lower = (
+            lower,
+            [a - ratio * b for a, b in zip(upper[1:], [*lower[1:], jnp.zeros(())])],
+        )
     return is_stable
 
 

@@ -69,7 +69,8 @@ def _group(
     regime: np.ndarray, features: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each member's group, and each group's first member."""
-    labels, leaders = np.full(len(regime), -1), []
+    labels = np.full(len(regime), -1)
+    leaders: list[int] = []
     waiting = np.flatnonzero(regime != Regime.UNDECIDED)
     # A state that tends to 0 with changing sign has no size of its own.
     floor = 1e-9 * np.abs(np.nan_to_num(features)).max(axis=(0, 2))

@@ -139,7 +139,7 @@ class _Shifts(OnEquations):
         if not self.with_jacobian:
             return {"dx": dx}
 
-        def along(dx: Array, dp: Array) -> tuple[Array, Array]:
+        def along(dx: Array, dp: Any) -> tuple[Array, Array]:
             return jax.jvp(self.equations.jacobian, (x, p), (dx, dp))
 
         jacobian, change = jax.vmap(along, out_axes=(None, 0))(dx, np.eye(len(p)))
@@ -182,16 +182,15 @@ class _OfEquilibrium(_Elasticities):
 def _leading_eigenvalue(jacobian: Floats, change: Floats) -> tuple[Floats, Floats]:
     """Its real and imaginary parts, and their derivatives w dJ v; NaN where it is repeated."""
     jacobian = np.moveaxis(jacobian, -1, 0)
-    is_finite = np.isfinite(jacobian).all(axis=(1, 2))
-    values, vectors = np.linalg.eig(np.where(is_finite[:, None, None], jacobian, 0.0))
+    is_finite = np.asarray(np.isfinite(jacobian).all(axis=(1, 2)))
+    jacobian = np.where(is_finite[:, None, None], jacobian, 0.0)
+    values, vectors = np.linalg.eig(jacobian)
     rows, leading = np.arange(len(values)), np.argsort(values, axis=1)[:, -1]
     value = values[rows, leading]
     twins = np.abs(values - value[:, None]) <= 1e-6 * np.abs(value)[:, None]
     is_simple = is_finite & (twins.sum(axis=1) == 1)
     # The left eigenvector comes from the transpose: `vectors` is singular if a later one repeats.
-    left_values, left = np.linalg.eig(
-        np.where(is_finite[:, None, None], jacobian, 0.0).swapaxes(1, 2)
-    )
+    left_values, left = np.linalg.eig(jacobian.swapaxes(1, 2))
     w, v = (
         left[rows, :, np.abs(left_values - value[:, None]).argmin(axis=1)],
         vectors[rows, :, leading],
