@@ -79,7 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Not every console can show every name.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with messages.explained({}):
+        with messages.explained({}), messages.insistent_interrupts():
             typer.main.get_command(_application()).main(words, "ensemble", obj=words)
     except SystemExit as stop:
         return int(stop.code or 0)

@@ -1,8 +1,10 @@
 """Errors and warnings, each as one plain message on stderr."""
 
+import _thread
 import contextlib
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -49,6 +51,24 @@ def plain_warnings(options: Collection[str]) -> Iterator[list[str]]:
             warnings.simplefilter("ignore", for_programmers)
         warnings.showwarning = show
         yield seen
+
+
+@contextlib.contextmanager
+def insistent_interrupts() -> Iterator[None]:
+    """Repeat a Ctrl-C that lands in JAX's garbage-collection hook, where Python would drop it."""
+    usual = sys.unraisablehook
+
+    def hook(lost: Any) -> None:
+        if lost.exc_type is KeyboardInterrupt:
+            threading.Timer(0.05, _thread.interrupt_main).start()
+        else:
+            usual(lost)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
 
 
 @contextlib.contextmanager

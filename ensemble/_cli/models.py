@@ -50,19 +50,19 @@ def _one(model: "en.Model", outputs: Outputs) -> "Answer":
     from ensemble._cli.rows import Listed
     from ensemble._report.frames import model_values
 
-    frame = model_values(model)
+    frame, derived = model_values(model), model._equations.outputs
     attrs = attributes("models", model) | {
         "description": model.description,
         "span": model.span,
         "populations": model.nonnegative,
-        "outputs": model._equations.outputs,
+        "outputs": derived,
     }
     facts = [
         "Time runs from {:g} to {:g}.".format(*model.span)
         if model.span
         else "It has no time span.",
         "The states are populations." if model.nonnegative else "The states may be negative.",
-        *([f"Outputs: {', '.join(attrs['outputs'])}"] if attrs["outputs"] else []),
+        *([f"Outputs: {', '.join(derived)}"] if derived else []),
     ]
     heading = model.description.strip().expandtabs().splitlines() or [model.name]
     return Answer(outputs, Listed(frame, attrs), heading, facts, most=len(frame))

@@ -15,7 +15,6 @@ from ensemble._cli.options import Many, option
 
 #: The end of the time series of a model that has no span.
 _DURATION = 100.0
-_MAP_COUNT = 81
 
 
 class _Written(NamedTuple):
@@ -76,7 +75,7 @@ def report(
     request = _report.Request(
         loaded,
         span=(start, inputs.times(loaded, None if end is None else repr(end), start)),
-        axes={name: axis.array(_MAP_COUNT) for name, axis in axes.items()},
+        axes={name: axis.array(inputs.AXIS_COUNT) for name, axis in axes.items()},
         log_axes=tuple(name for name, axis in axes.items() if axis.is_log),
         bounds=limits,
         cycles=cycles,

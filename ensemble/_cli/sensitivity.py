@@ -60,7 +60,11 @@ def sensitivity(
     """
     outputs, axes = Outputs(out, plot, as_json, force), values.axes(vary)
     method = method or ("sobol" if axes else "elasticities")
-    _check(method, axes, n, t0 is not None and t is None)
+    _check(method, axes, n)
+    if t is None and (t0 is not None or of == "trajectory"):
+        raise UsageError("--t0 and --of trajectory need a time, as in --t 50.")
+    if t is not None and of not in (None, "trajectory"):
+        raise UsageError(f"--of {of} has no time. Leave out --t or --of.")
     loaded = inputs.load(model, set_, populations, list(axes))
     start = inputs.start_time(loaded, t0)
     times = None if t is None else inputs.times(loaded, t, start)
@@ -107,7 +111,7 @@ def sensitivity(
     )
 
 
-def _check(method: str, axes: dict[str, values.Values], n: int | None, has_idle_t0: bool) -> None:
+def _check(method: str, axes: dict[str, values.Values], n: int | None) -> None:
     if method not in _SHOWN:
         raise UsageError(f"--method {method}: choose from {', '.join(_SHOWN)}.")
     if method == "elasticities" and (axes or n is not None):
@@ -116,5 +120,3 @@ def _check(method: str, axes: dict[str, values.Values], n: int | None, has_idle_
         raise UsageError(f"--method {method} needs ranges, as in --vary r=0.5:1.")
     if any(axis.count_given for axis in axes.values()):
         raise UsageError("Here --vary takes NAME=LOW:HIGH. Set the number of samples with --n.")
-    if has_idle_t0:
-        raise UsageError("--t0 belongs with --t.")

@@ -13,7 +13,7 @@ from ensemble._report.document import Block, Data, Equation, Equations, Request,
 from ensemble._report.notation import Math, number, row, sign, symbol
 
 #: Beyond these, the search on every boundary face, and any search at all, take too long.
-MOST_POPULATIONS, MOST_STATES = 8, 20
+MOST_POPULATIONS, MOST_STATES = 8, 12
 _LARGEST_MATRIX, _MOST_DETAILED = 6, 16
 _LAMBDA = symbol("lambda")
 
@@ -21,7 +21,7 @@ _LAMBDA = symbol("lambda")
 def obstacle(request: Request) -> str:
     """Why a report has no analysis that rests on equilibria; or ""."""
     if not request.model._equations.is_autonomous:
-        return "the equations depend on t, so the model has no equilibria or fixed attractors"
+        return "the equations depend on t, and the analysis needs a model that does not"
     if len(request.model.states) > MOST_STATES:
         return (
             f"the model has {len(request.model.states)} states, and a report analyses the "
@@ -68,6 +68,7 @@ def section(request: Request, found: xr.Dataset) -> Iterator[Block]:
         f"such a search is thorough, but no proof. Locally asymptotically stable: {stable}."
     )
     shown = table.reset_index(names="", allow_duplicates=True)
+    shown.iloc[:, -2] = shown.iloc[:, -2].str.replace("-", "−")
     data = frames.flattened(found, {"equilibrium": np.arange(count)})
     data["equilibrium"] = table.index
     yield Table("equilibria", "Equilibria, with the eigenvalues of the Jacobian.", shown, data)
@@ -143,6 +144,13 @@ def _definitions(n: int) -> list[Equation]:
     return [Equation(symbol(f"Delta{k}"), side) for k, side in enumerate(sides, 1)]
 
 
+def _tidied(matrix: np.ndarray) -> np.ndarray:
+    """With 0 for rounding error on the diagonal, where entries are rates whatever the units."""
+    rate = np.sqrt(np.abs(matrix * matrix.T).max())
+    is_noise = np.eye(len(matrix), dtype=bool) & (np.abs(matrix) < 1e-14 * rate) & (rate < np.inf)
+    return np.where(is_noise, 0.0, matrix)
+
+
 def _jacobians(found: xr.Dataset, table: pd.DataFrame) -> Iterator[Block]:
     matrices, states = found["jacobian"].values, [str(name) for name in found["row"].values]
     yield Text("Jacobians", "heading")
@@ -153,7 +161,7 @@ def _jacobians(found: xr.Dataset, table: pd.DataFrame) -> Iterator[Block]:
         lines = []
         for i, label in enumerate(table.index[:_MOST_DETAILED]):
             left = row(symbol("J"), notation.fenced(symbol(label)))
-            cells = [[number(x, 5) for x in line] for line in matrices[i]]
+            cells = [[number(x, 5) for x in line] for line in _tidied(matrices[i])]
             lines.append(Equation(left, [notation.matrix(cells)]))
         yield Equations(lines, "jacobians")
         if len(table) > _MOST_DETAILED:

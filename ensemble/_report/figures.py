@@ -1,6 +1,7 @@
 """Making and saving figures without a screen. The command line shares these."""
 
 import io
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from ensemble._core.model import Model
 
 #: Without dates, the same command gives the same bytes.
 _METADATA: dict[str, dict] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": {}}
+_CONTROLS = bytes(code for code in range(32) if code not in b"\t\n\r")
 
 
 def new_figure(inches: tuple[float, float]) -> Figure:
@@ -28,7 +30,8 @@ def save(figure: Figure, kind: str) -> bytes:
     # Journals refuse the Type 3 fonts that are the default.
     with mpl.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "ensemble"}):
         figure.savefig(buffer, format=kind, dpi=200, metadata=_METADATA[kind])
-    return buffer.getvalue()
+    # An SVG quotes each label in a comment, where a control character would make it invalid.
+    return buffer.getvalue().translate(None, _CONTROLS if kind == "svg" else b"")
 
 
 def lift_legend(ax: Axes, columns: int) -> None:
@@ -43,7 +46,9 @@ def lift_legend(ax: Axes, columns: int) -> None:
 def portrait(figure: Figure, model: Model, names: Sequence[str], **settings: Any) -> None:
     """A phase portrait in two or three states."""
     ax = figure.add_subplot(projection="3d" if len(names) == 3 else None)
-    lift_legend(plot.phase_portrait(model, names, ax=ax, **settings), 4)
+    with warnings.catch_warnings():  # The caller's own search for equilibria has given these.
+        warnings.filterwarnings("ignore", "equilibria:")
+        lift_legend(plot.phase_portrait(model, names, ax=ax, **settings), 4)
 
 
 def long_run_map(ax: Axes, model: Model, result: xr.Dataset) -> None:

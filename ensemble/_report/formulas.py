@@ -9,7 +9,7 @@ from ensemble._lanes.graph import Node, UnsupportedError, ancestors
 from ensemble._report import notation
 from ensemble._report.document import Equation
 from ensemble._report.notation import Math, fenced, row, sign
-from ensemble._report.tracing import trace
+from ensemble._report.tracing import XPPAUT_ZERO, trace
 
 _MOST_OPERATIONS = 2500
 #: In letters: what gets a name if it occurs twice, and what gets one because it fills a line.
@@ -24,7 +24,7 @@ _REMARKS = {
     "fmod": "fmod(x, y) is the remainder of x/y, with the sign of x.",
     "log1p": "log1p(x) is ln(1 + x).",
     "expm1": "expm1(x) is exp(x) − 1.",
-    "nonzero": "As in XPPAUT, a denominator that is exactly 0 is replaced by 2.23e-15.",
+    "nonzero": f"As in XPPAUT, a denominator that is exactly 0 is replaced by {XPPAUT_ZERO}.",
 }
 
 

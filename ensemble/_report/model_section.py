@@ -9,7 +9,6 @@ import jax
 
 from ensemble._core.version import VERSION
 from ensemble._lanes.graph import UnsupportedError
-from ensemble._readers.xpp import lines
 from ensemble._report import frames, notation
 from ensemble._report.document import Block, Equations, Request, Table, Text
 from ensemble._report.formulas import typeset
@@ -46,6 +45,8 @@ def model(request: Request) -> Iterator[Block]:
 def _source(request: Request) -> str:
     path = request.source
     if path is not None and path.suffix.lower() == ".ode":
+        from ensemble._readers.xpp import lines
+
         return lines.read_text(path, [])
     try:
         return textwrap.dedent(inspect.getsource(request.model.rhs))

@@ -16,8 +16,9 @@ from ensemble._core.model import Model
 from ensemble._lanes import scalar_rules, translate
 from ensemble._lanes.array_rules import constants, each
 from ensemble._lanes.graph import PER_MEMBER, Graph, Node
-from ensemble._readers.xpp.operations import _NEARLY_ZERO
 
+#: What XPPAUT divides by in place of 0.
+XPPAUT_ZERO = 2.23e-15
 _FUNCTIONS = "exp log log2 sin cos tanh sign ceil pow lgamma digamma erf_inv"
 
 
@@ -35,6 +36,8 @@ class _Readable(Graph):
 
     def op(self, op: str, *operands: Any, kind: str | None = None, value: Any = None) -> Node:
         node = super().op(op, *operands, kind=kind, value=value)
+        if node.op == "ne" and node.args[0].kind == "b" and node.args[1].is_constant(False):
+            return node.args[0]
         if node.op != "select":
             return node
         test, a, b = node.args
@@ -50,7 +53,7 @@ class _Readable(Graph):
         ):
             return _function("heav")(test.args[0])
         is_guard = test.op == "eq" and test.args[0] is b and test.args[1].is_constant(0)
-        return b.apply("nonzero") if is_guard and a.is_constant(_NEARLY_ZERO) else node
+        return b.apply("nonzero") if is_guard and a.is_constant(XPPAUT_ZERO) else node
 
 
 def trace(model: Model) -> tuple[dict[Node, str], list[Node], list[Node]]:
@@ -76,9 +79,7 @@ def _walk(graph: Graph, program: Any, arguments: Sequence[np.ndarray]) -> list[n
 
     def values(variables: Sequence[Any]) -> list[np.ndarray]:
         return [
-            constants(graph, np.array(x.val, x.aval.dtype))
-            if isinstance(x, core.Literal)
-            else arrays[x]
+            constants(graph, np.array(x.val, x.aval.dtype)) if hasattr(x, "val") else arrays[x]
             for x in variables
         ]
 
