@@ -1,6 +1,7 @@
 """Where a command's result goes. Every destination is checked before any work is done."""
 
 import contextlib
+import io
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -127,7 +128,9 @@ def _write_table(rows: "Rows", path: Path) -> None:
             rows.dataset().to_zarr(path)
     else:
         # Built in memory, because HDF5 can crash the process if the disk fills under it.
-        path.write_bytes(rows.dataset().to_netcdf(engine="h5netcdf"))
+        buffer = io.BytesIO()
+        rows.dataset().to_netcdf(buffer, engine="h5netcdf")
+        path.write_bytes(buffer.getvalue())
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """`ensemble simulate` and `ensemble sweep`."""
 
 import functools
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import ensemble as en
@@ -10,69 +11,14 @@ from ensemble._cli.options import Many, option
 from ensemble._cli.outputs import Outputs
 
 
-def simulate(
-    model: options.ModelName,
-    set_: options.Set = None,
-    vary: options.Vary = None,
-    t: Annotated[
-        str | None,
-        option("--t", "TIMES", "The end (by default the model's), FIRST:LAST:COUNT or A,B,C."),
-    ] = None,
-    t0: options.Start = None,
-    populations: options.Populations = None,
-    rtol: options.Rtol = 1e-6,
-    atol: options.Atol = None,
-    solver: options.Solver = "auto",
-    dt: options.Step = None,
-    max_steps: options.MaxSteps = None,
-    backend: options.Backend = "auto",
-    scheduler: options.Scheduler = None,
-    out: options.StreamedOut = None,
-    plot: options.Plot = None,
-    state: options.State = None,
-    as_json: options.Json = False,
-    force: options.Force = False,
-) -> object:
-    """Give the states against time.
+_SIMULATE = """Give the states against time.
 
     \b
     Examples:
       ensemble simulate mangrove --set r=0.7 --t 50 --plot series.png
       ensemble simulate refuge --vary m=0.2,0.5,0.9 --t 0:100:501 --out series.csv
     """
-    outputs = Outputs(out, plot, as_json, force, streams=True)
-    settings = values.given(rtol=rtol, atol=atol, solver=solver, dt=dt, max_steps=max_steps)
-    axes = values.axes(vary)
-    loaded = inputs.load(model, set_, populations, list(axes))
-    settings |= {"t0": inputs.start_time(loaded, t0), "backend": backend}
-    settings["t"] = inputs.times(loaded, t, settings["t0"], is_series=True)
-    return _integrate(loaded, axes, settings, outputs, scheduler, state)
-
-
-def sweep(
-    model: options.ModelName,
-    set_: options.Set = None,
-    vary: options.Vary = None,
-    t: Annotated[
-        str | None,
-        option("--t", "TIMES", "When (by default at the model's end), FIRST:LAST:COUNT or A,B,C."),
-    ] = None,
-    t0: options.Start = None,
-    populations: options.Populations = None,
-    rtol: options.Rtol = 1e-6,
-    atol: options.Atol = None,
-    solver: options.Solver = "auto",
-    dt: options.Step = None,
-    max_steps: options.MaxSteps = None,
-    backend: options.Backend = "auto",
-    scheduler: options.Scheduler = None,
-    out: options.StreamedOut = None,
-    plot: options.Plot = None,
-    state: options.State = None,
-    as_json: options.Json = False,
-    force: options.Force = False,
-) -> object:
-    """Give the final states over a grid of values.
+_SWEEP = """Give the final states over a grid of values.
 
     \b
     Examples:
@@ -80,15 +26,50 @@ def sweep(
       ensemble sweep mangrove_toxicity --vary u=0:0.3:1000 --vary v=0:0.3:1000 --out big.zarr
       ensemble sweep fishery --vary delta=0.01:10:50:log --scheduler tcp://HOST:8786 --json
     """
-    outputs = Outputs(out, plot, as_json, force, streams=True)
-    settings = values.given(rtol=rtol, atol=atol, solver=solver, dt=dt, max_steps=max_steps)
-    axes = values.axes(vary)
-    if not axes:
-        raise UsageError("A sweep needs something to vary, as in --vary m=0:0.95:200.")
-    loaded = inputs.load(model, set_, populations, list(axes))
-    settings |= {"t0": inputs.start_time(loaded, t0), "backend": backend}
-    settings["t"] = inputs.times(loaded, t, settings["t0"])
-    return _integrate(loaded, axes, settings, outputs, scheduler, state)
+
+
+def _command(name: str, text: str, is_series: bool) -> Callable[..., object]:
+    """The two commands differ in what one time means: the series up to it, or the state then."""
+
+    def command(
+        model: options.ModelName,
+        set_: options.Set = None,
+        vary: options.Vary = None,
+        t: Annotated[
+            str | None,
+            option("--t", "TIMES", "The end (by default the model's), FIRST:LAST:COUNT or A,B,C."),
+        ] = None,
+        t0: options.Start = None,
+        populations: options.Populations = None,
+        rtol: options.Rtol = 1e-6,
+        atol: options.Atol = None,
+        solver: options.Solver = "auto",
+        dt: options.Step = None,
+        max_steps: options.MaxSteps = None,
+        backend: options.Backend = "auto",
+        scheduler: options.Scheduler = None,
+        out: options.StreamedOut = None,
+        plot: options.Plot = None,
+        state: options.State = None,
+        as_json: options.Json = False,
+        force: options.Force = False,
+    ) -> object:
+        outputs = Outputs(out, plot, as_json, force, streams=True)
+        settings = values.given(rtol=rtol, atol=atol, solver=solver, dt=dt, max_steps=max_steps)
+        axes = values.axes(vary)
+        if not (axes or is_series):
+            raise UsageError("A sweep needs something to vary, as in --vary m=0:0.95:200.")
+        loaded = inputs.load(model, set_, populations, list(axes))
+        settings |= {"t0": inputs.start_time(loaded, t0), "backend": backend}
+        settings["t"] = inputs.times(loaded, t, settings["t0"], is_series)
+        return _integrate(loaded, axes, settings, outputs, scheduler, state)
+
+    command.__name__, command.__doc__ = name, text
+    return command
+
+
+simulate = _command("simulate", _SIMULATE, is_series=True)
+sweep = _command("sweep", _SWEEP, is_series=False)
 
 
 def _integrate(
