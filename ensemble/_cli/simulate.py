@@ -10,7 +10,6 @@ from ensemble._cli.messages import UsageError
 from ensemble._cli.options import Many, option
 from ensemble._cli.outputs import Outputs
 
-
 _SIMULATE = """Give the states against time.
 
     \b
