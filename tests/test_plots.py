@@ -31,7 +31,7 @@ def with_failures():
 
 
 def test_time_series_uses_the_given_axes():
-    result, ax = en.simulate(FISHERY, t=TIMES), plt.subplot()
+    result, ax = en.simulate(FISHERY, t=TIMES), plt.subplots()[1]
     assert en.plot.time_series(result, ax=ax) is ax and legend(ax) == ["q", "w"]
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), result.w)
 
@@ -40,7 +40,7 @@ def test_failed_members_show_as_missing(with_failures):
     for plot in en.plot.time_series, en.plot.bands:
         assert plot(with_failures).get_legend().get_title().get_text() == "2 of 6 members missing"
     ax = en.plot.heatmap(with_failures["$x_"].isel(time=-1))
-    assert ax.collections[0].get_array().mask.tolist() == [[False, False, True]] * 2
+    assert ax.images[0].get_array().mask.tolist() == [[False, False, True]] * 2
     assert ax.get_xlabel() == "a" and legend(ax) == ["missing"]
     assert legend(en.plot.heatmap(with_failures.status)) == ["success", "unbounded"]
 
@@ -77,7 +77,7 @@ def test_regime_map_and_basins():
     result = en.regimes(en.load_model("refuge"), en.grid(m=[0.1, 0.5, 0.9], k2=[10, 11]))
     ax = en.plot.regime_map(result)
     assert legend(ax) == ["equilibrium", "cycle", "equilibrium, without p"]
-    assert ax.collections[0].get_array().tolist() == [[1, 0, 4]] * 2
+    assert ax.images[0].get_array().tolist() == [[1, 0, 4]] * 2
     bistable = COMPETITION.with_values(a12=0.01, a21=0.008)
     found = en.basins(en.regimes(bistable, en.grid(n1_0=[1, 100, 200], n2_0=[10])))
     assert legend(en.plot.basins(found))[0] == "equilibrium at (200, 0): 67%"

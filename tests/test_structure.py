@@ -31,7 +31,11 @@ def imports(module):
             assert node.level == 0, f"{module} has a relative import"
             names = (f"{node.module}.{alias.name}" for alias in node.names)
             found.update(name if name in MODULES else node.module for name in names)
-    return found & set(MODULES)
+    # Importing a module first runs the packages around it, unless we are already inside them.
+    around = {name.rsplit(".", i)[0] for name in found for i in range(1, name.count("."))}
+    return (found | {name for name in around if not f"{module}.".startswith(f"{name}.")}) & set(
+        MODULES
+    )
 
 
 def floor(module):

@@ -64,7 +64,7 @@ def simulate(
         >>> import ensemble as en
         >>> result = en.simulate(en.load_model("fishery"), en.grid(beta=[0.41, 0.7]), t=200)
         >>> result.q.values.round(4)
-        array([0.3348, 0.1562])
+        array([0.3348, 0.1574])
     """
     options: dict[str, Any] = {"solver": solver, "rtol": rtol, "atol": atol, "dt": dt}
     task = Simulation(model, t, t0, backend, max_steps=max_steps, **options)

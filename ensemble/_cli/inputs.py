@@ -22,8 +22,6 @@ def load(name: str, set_: Many, populations: bool | None, varied: Sequence[str] 
     changes = values.numbers(set_, "--set")
     for both in changes.keys() & varied:
         raise UsageError(f"{both!r} is given to both --set and --vary. Keep one.")
-    # The .ode reader and the series reader import each other, which works only in this order.
-    import ensemble._readers.series  # noqa: F401
 
     try:
         model = en.load_model(name)

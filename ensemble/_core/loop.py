@@ -97,7 +97,7 @@ class Members:
     def with_columns(self, columns: Mapping[int, Floats]) -> "Members":
         """The same members, with the given entries of their vectors replaced."""
         merged = {**dict(zip(self.varying, self.columns)), **columns}
-        stacked = np.array(list(merged.values()), dtype=np.float64)
+        stacked = np.stack(list(merged.values()), dtype=np.float64)
         return dataclasses.replace(self, varying=tuple(merged), columns=stacked)
 
     def dense(self) -> Floats:

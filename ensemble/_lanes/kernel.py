@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import math
-import os
 from typing import NamedTuple
 
 import llvmlite.binding as llvm
@@ -15,6 +14,7 @@ from ensemble._lanes import schedule
 from ensemble._lanes.program import Program
 from ensemble._lanes.vectors import I64
 
+_CROWDED = 20
 _SIGNATURE = ctypes.CFUNCTYPE(  # ctypes releases the GIL for the call.
     None, *(ctypes.c_int64 if t == I64 else ctypes.c_void_p for t in schedule.ARGUMENTS.values())
 )
@@ -53,7 +53,9 @@ def host() -> Target:
 
 def assemble(program: Program, target: Target) -> llvm.ModuleRef:
     """The program's LLVM module. The graph is already simplified, so no pass is run on it."""
-    module = schedule.build(program, int(os.environ.get("W", target.width)))
+    # With many values in flight there is no latency to hide, and wide vectors only spill.
+    width = target.width // 2 if len(program.state) > _CROWDED else target.width
+    module = schedule.build(program, width)
     module.triple = target.triple
     return llvm.parse_assembly(str(module), llvm.create_context())
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from ensemble._core.errors import InputError
-from ensemble._readers.series.words import without_unit
+from ensemble._readers.words import without_unit
 
 #: What bytes that are not Unicode are read as, until `check_guess` finds that it matters.
 GUESS = "cp1252"

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+import weakref
 from typing import Any
 
 import jax
@@ -20,7 +21,14 @@ FUSED, XLA = "fused", "diffrax"
 #: LLVM needs about ten seconds for this many operations.
 _QUICK_TO_COMPILE = 40_000
 
-_compiling = threading.RLock()
+# Threads that need the same code wait for one of them to make it; other code need not wait.
+_locks: weakref.WeakValueDictionary[Loop, Any] = weakref.WeakValueDictionary()
+_lookup = threading.Lock()
+
+
+def _lock_for(loop: Loop) -> Any:
+    with _lookup:
+        return _locks.setdefault(loop, threading.RLock())
 
 
 @functools.lru_cache(maxsize=128)
@@ -55,7 +63,7 @@ def choose_backend(
         return {"backend": XLA}
     if requested == "auto" and jax.default_backend() != "cpu":
         return fall_back(requested, f"JAX sees a {jax.default_backend()} device")
-    with _compiling:
+    with _lock_for(loop):
         traced = _traced(loop, size, jax.tree.structure(settings), is_sampled)
     if isinstance(traced, str):
         return fall_back(requested, traced)
@@ -83,7 +91,7 @@ def run_loop(
     """
     leaves, structure = jax.tree.flatten(settings)
     size = len(members.base)
-    with _compiling:
+    with _lock_for(loop):
         kernel = (
             _fused_kernel(loop, size, structure, marks is not None) if backend == FUSED else None
         )

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -11,10 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ensemble._analyses.continuation import Curves, Diagram
 from ensemble._core import checks
 from ensemble._core.errors import InputError
 from ensemble.plot import _style
+
+if TYPE_CHECKING:  # Other plots should not wait for SciPy's optimisers to load.
+    from ensemble._analyses.continuation import Curves, Diagram
 
 #: For each kind of point: its customary label, its marker and its colour.
 _KINDS = {
@@ -30,7 +32,7 @@ _HALO = [patheffects.withStroke(linewidth=3.5, foreground="white")]
 
 
 def bifurcation_diagram(
-    diagram: Diagram,
+    diagram: "Diagram",
     state: str | None = None,
     *,
     ax: Axes | None = None,
@@ -58,6 +60,8 @@ def bifurcation_diagram(
         >>> en.plot.bifurcation_diagram(diagram, "C", cycles=False).get_xlabel()
         'K'
     """
+    from ensemble._analyses.continuation import Diagram
+
     if not isinstance(diagram, Diagram):
         raise InputError(f"Expected the result of bifurcations, but got {type(diagram).__name__}.")
     name, states = diagram.parameter, list(diagram.model.states)
@@ -76,7 +80,7 @@ def bifurcation_diagram(
     return axes
 
 
-def bifurcation_curves(curves: Curves, *, ax: Axes | None = None, legend: bool = True) -> Axes:
+def bifurcation_curves(curves: "Curves", *, ax: Axes | None = None, legend: bool = True) -> Axes:
     """Draw bifurcation curves: solid where stability changes, dashed on unstable equilibria.
 
     Args:
@@ -95,6 +99,8 @@ def bifurcation_curves(curves: Curves, *, ax: Axes | None = None, legend: bool =
         >>> en.plot.bifurcation_curves(curves).get_ylabel()
         'm'
     """
+    from ensemble._analyses.continuation import Curves
+
     if not isinstance(curves, Curves):
         raise InputError(
             f"Expected the result of bifurcation_curves, but got {type(curves).__name__}."
@@ -143,7 +149,7 @@ def _draw_branch(axes: Axes, branch: xr.Dataset, x: str, y: str, what: str, colo
         axes.plot(branch[x].values[part], branch[y].values[part], c=colour, label=label, **style)
 
 
-def _draw_points(axes: Axes, diagram: Diagram, state: str, labels: bool) -> None:
+def _draw_points(axes: Axes, diagram: "Diagram", state: str, labels: bool) -> None:
     for _, point in diagram.points.iterrows():
         text, marker, colour = _KINDS[point["kind"]]
         where = point[diagram.parameter], point[state]
@@ -153,7 +159,7 @@ def _draw_points(axes: Axes, diagram: Diagram, state: str, labels: bool) -> None
             axes.annotate(text, where, (4, 5), textcoords="offset points")
 
 
-def _hide_infinity(axes: Axes, diagram: Diagram, envelopes: tuple, state: str) -> None:
+def _hide_infinity(axes: Axes, diagram: "Diagram", envelopes: tuple, state: str) -> None:
     """Keep branches that run off to infinity from flattening all the rest."""
     lines = [(branch, state) for branch in diagram.branches]
     lines += [(branch, f"{state}_{side}") for branch in envelopes for side in ("min", "max")]
@@ -182,7 +188,7 @@ def _legend(axes: Axes) -> None:
         entries = dict(zip((text.get_text() for text in old.get_texts()), old.legend_handles))
     lines: dict[str, Line2D] = {str(line.get_label()): line for line in axes.lines}
     entries |= {label: lines[label] for label in sorted(lines) if not label.startswith("_")}
-    if old is not None and axes.collections and any(isinstance(x, Patch) for x in entries.values()):
+    if any(isinstance(x, Patch) for x in entries.values()):
         _style.legend_above(axes, entries)  # Where a map keeps it.
     elif entries:
         axes.legend(entries.values(), entries.keys(), fontsize="small")

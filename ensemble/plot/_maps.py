@@ -46,7 +46,10 @@ def _mesh(ax: Axes, data: xr.DataArray, **style: Any) -> Any:
     (x, xscale), (y, yscale) = (_edges(data[dim].values.astype(float)) for dim in data.dims)
     ax.set(xscale=xscale, yscale=yscale)
     _style.label_axes(ax, *data.dims)
-    return ax.pcolormesh(x, y, np.ma.masked_invalid(data.values.T), rasterized=True, **style)
+    cells = np.ma.masked_invalid(data.values.T)
+    if "log" in (xscale, yscale):
+        return ax.pcolormesh(x, y, cells, rasterized=True, **style)
+    return ax.pcolorfast(x, y, cells, **style)  # One image, which draws many times more quickly.
 
 
 def _areas(ax: Axes | None, codes: xr.DataArray, labels: Sequence[str], unknown: str) -> Axes:
@@ -88,7 +91,7 @@ def heatmap(
     """One variable over two axes, with failed members in grey.
 
     Codes such as `status` get a legend; numbers get a colour bar named `label`. `style` goes to
-    `pcolormesh`, as in `cmap="magma"` or `vmin=0`.
+    matplotlib, as in `cmap="magma"` or `vmin=0`.
     """
     if not isinstance(data, xr.DataArray):
         raise InputError("heatmap needs one variable of a result, such as result.predator.")

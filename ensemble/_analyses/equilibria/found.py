@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ensemble._analyses.equilibria.polish import Polish
 from ensemble._analyses.equilibria.roots import OnEquations, Search
@@ -27,7 +28,8 @@ class Roots(NamedTuple):
 
     def take(self, which: Any) -> "Roots":
         """Some of the roots."""
-        return Roots(*(array[..., which] for array in self))
+        which = np.flatnonzero(which) if which.dtype == bool else which
+        return Roots(*(array.take(which, axis=-1) for array in self))
 
     def joined(self, other: "Roots") -> "Roots":
         """These roots, then the others."""
@@ -38,24 +40,27 @@ class Roots(NamedTuple):
 
         All the non-isolated roots on one face of one member count as equal.
         """
-        x = np.where(self.is_continuum, (self.x != 0) * np.pi, self.x)
-        return distinct(self.member, x, self.tolerance)
+        if not self.member.size:
+            return np.zeros(0, np.intp)
+        x = np.ascontiguousarray(np.where(self.is_continuum, np.pi * (self.x != 0), self.x))
+        # A float's bits rise with its logarithm. Sorted by a mix of them, equal roots are adjacent.
+        weights = np.random.default_rng(0).uniform(0.5, 1, (len(x), 1))
+        order = np.lexsort(((weights * x.view(np.int64)).sum(axis=0), self.member))
+        x, tolerance = x.take(order, axis=1), self.tolerance[order]
+        allowed = np.maximum(tolerance[1:], tolerance[:-1]) * np.abs(x[:, 1:])
+        is_new = (np.diff(self.member[order]) != 0) | (np.abs(np.diff(x)) > allowed).any(axis=0)
+        return np.sort(np.minimum.reduceat(order, np.flatnonzero(np.append(True, is_new))))
 
 
-def distinct(member: np.ndarray, x: Floats, tolerance: Floats | float) -> np.ndarray:
-    """The positions of the first of each set of points that agree in member and, nearly, in x."""
-    if not member.size:
-        return np.zeros(0, np.intp)
-    # A float's bits rise with its logarithm. Sorted by a mix of them, equal points are adjacent.
-    weights = np.random.default_rng(0).uniform(0.5, 1, len(x))
-    key: Any = sum(
-        weight * row.view(np.int64) for weight, row in zip(weights, np.ascontiguousarray(x))
-    )
-    order = np.lexsort((key, member))
-    x, tolerance = x[:, order], np.broadcast_to(tolerance, member.shape)[order]
-    allowed = np.maximum(tolerance[1:], tolerance[:-1]) * np.abs(x[:, 1:])
-    is_new = (np.diff(member[order]) != 0) | (np.abs(np.diff(x)) > allowed).any(axis=0)
-    return np.sort(np.minimum.reduceat(order, np.flatnonzero(np.append(True, is_new))))
+def _cells(member: np.ndarray, x: Floats) -> np.ndarray:
+    """A hash of each point's member and first seven digits, to drop most repeats without sorting.
+
+    Equal points on either side of a rounding edge differ here, and are merged after polishing.
+    """
+    cells = member.astype(np.int64)
+    for row in np.ascontiguousarray(x).view(np.int64):
+        cells = cells * 0x2545F4914F6CDD1D + ((row + 2**28) >> 29)
+    return cells
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,15 +95,13 @@ class Finder:
         """(member, x) of the candidates that the starts lead to, and their `is_invariant`."""
         results = self.run(Search(self.equations, is_plain=is_plain), member, x)
         chosen = np.flatnonzero(results["is_candidate"])
-        return member[chosen], results["x"][:, chosen], results["is_invariant"]
+        return member[chosen], results["x"].take(chosen, axis=1), results["is_invariant"]
 
     def confirm(self, member: np.ndarray, x: Floats, known: Roots | None = None) -> Roots:
         """The distinct true roots among some candidates, less those that are plainly `known`."""
-        skipped = 0 if known is None else len(known.member)
-        if known is not None:
-            member, x = np.append(known.member, member), np.hstack([known.x, x])
-        first = distinct(member, x, _SAME)
-        first = first[first >= skipped]
+        seen = np.zeros(0, np.int64) if known is None else _cells(known.member, known.x)
+        is_repeat = pd.Index(np.append(seen, _cells(member, x))).duplicated()
+        first = np.flatnonzero(~is_repeat[len(seen) :])
         results = self.run(Polish(self.equations), member[first], x[:, first])
         kept = np.flatnonzero(results["is_root"])
         member, x = member[first[kept]], results["x"][:, kept] + 0.0  # No negative zeros.

@@ -91,15 +91,15 @@ class Search(OnEquations):
         size = jnp.max(jnp.abs(step))
         # The whole step is shortened. Clipping each state apart would leave the narrow valleys,
         # such as y ~ x^2, that lead to roots many orders of magnitude away.
-        step /= jnp.maximum(1, size / _LONGEST_STEP)
+        step *= _LONGEST_STEP / jnp.maximum(_LONGEST_STEP, size)
         if self.equations.nonnegative:
             x = state.x * (jnp.maximum(1 + step, 0.1) if self.is_plain else jnp.exp(step))
-            is_lost = ((x < 1e-18 * first) | (x > 1e18 * first)).any()
+            is_lost = ((x < 1e-14 * first) | (x > 1e14 * first)).any()
         else:
             x = state.x + step * state_units(self.equations, state.x, given.settings)
             is_lost = jnp.asarray(False)
         is_exact = error < 1e-15  # On a line of equilibria the step is rounding error over itself.
-        goes_on = (size > 1e-7) & ~is_lost & ~is_exact
+        goes_on = (size > 1e-5) & ~is_lost & ~is_exact
         left = jnp.where(goes_on, state.left - 1, 0.0)
         return Iterate(jnp.where(is_exact, state.x, x), size, error, state.steps + 1, left), None
 
@@ -108,7 +108,7 @@ class Search(OnEquations):
         slopes = self.equations(0.0, first, p)
         return {
             "x": state.x,
-            "is_candidate": (state.error < 1e-6) & jnp.isfinite(state.x).all(),
+            "is_candidate": (state.error < 1e-4) & jnp.isfinite(state.x).all(),
             "is_invariant": ((first != 0) | (slopes == 0)).all() & ~jnp.isinf(slopes).any(),
         }
 

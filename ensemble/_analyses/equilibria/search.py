@@ -76,10 +76,9 @@ class Survey:
         else:
             member, x = member[is_invariant], x[:, is_invariant]
             present = np.count_nonzero(x, axis=0)
-            for factor in 1, 100:
-                self._keep(
-                    *self._finder.search(member[present > 1], factor * x[:, present > 1], True)[:2]
-                )
+            plain = np.repeat(np.flatnonzero(present > 1), 2)
+            starts = x[:, plain] * np.resize((1, 100), len(plain))
+            self._keep(*self._finder.search(member[plain], starts, is_plain=True)[:2])
             for dimension in np.unique(present[present > 0]):
                 count = self._strategy.num_starts(dimension, False)
                 self._scatter(

@@ -34,8 +34,8 @@ def equilibrium_table(found: Model | xr.Dataset) -> pd.DataFrame:
     Example:
         >>> import ensemble as en
         >>> print(en.equilibrium_table(en.load_model("lotka_volterra")))
-                 prey   predator      eigenvalues            type
-        E0   0.000000   0.000000       0.55, -0.8          saddle
+                 prey   predator    eigenvalues            type
+        E0   0.000000   0.000000     0.55, -0.8          saddle
         E1  33.333333  19.642857  0 ± 0.663325i  non-hyperbolic
     """
     found = equilibria(found) if isinstance(found, Model) else found

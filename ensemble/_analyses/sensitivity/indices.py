@@ -70,7 +70,7 @@ def sobol(
         >>> ranges = {"beta": (0.2, 0.6), "mu": (0.1, 0.3)}
         >>> result = en.sobol(en.load_model("fishery"), ranges, t=50)
         >>> result.total.sel(output="q").values.round(2)
-        array([1., 0.])
+        array([0.99, 0.01])
     """
     task, parsed = Quantity("sobol", model, of, output, t, t0, rtol, backend), parse_ranges(ranges)
     d, n = len(parsed), checks.whole(n, "n", estimators.MIN_ROWS)

@@ -8,7 +8,7 @@ import numpy as np
 from ensemble._core.checks import unknown_name
 from ensemble._core.errors import InputError
 from ensemble._core.types import Floats
-from ensemble._readers.series import words
+from ensemble._readers import words
 from ensemble._readers.series.cells import Column, Reading, as_number, as_text, is_number
 
 # Cells that stand for a number without being one: limits, percentages, errors and formulas.

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from ensemble._core.errors import InputError
-from ensemble._readers.series import words
+from ensemble._readers import words
 from ensemble._readers.series.cells import Cell, Kind, Reading, Row, as_text
 from ensemble._readers.series.delimited import SPACES, split_line
 

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from ensemble._core.errors import InputError
-from ensemble._readers.series import words
+from ensemble._readers import words
 from ensemble._readers.series.cells import Cell, Column, Kind, Reading, Row, as_text
 from ensemble._readers.series.header import split_at_header
 

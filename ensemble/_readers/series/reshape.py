@@ -10,7 +10,7 @@ import pandas as pd
 from ensemble._core.checks import fits_in_memory, unknown_name
 from ensemble._core.errors import InputError
 from ensemble._core.types import Floats
-from ensemble._readers.series import words
+from ensemble._readers import words
 from ensemble._readers.series.cells import Reading, as_number, as_text
 from ensemble._readers.series.columns import find, tidy
 

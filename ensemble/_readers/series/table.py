@@ -8,7 +8,7 @@ import pandas as pd
 
 from ensemble._core.errors import InputError
 from ensemble._core.types import Floats
-from ensemble._readers.series import words
+from ensemble._readers import words
 from ensemble._readers.series.cells import Column, Kind, Reading, as_text
 from ensemble._readers.series.columns import (
     check_labels,

@@ -7,7 +7,8 @@ import numpy as np
 
 from ensemble._core.errors import InputError
 from ensemble._core.types import Floats
-from ensemble._readers.series import dates, words
+from ensemble._readers import words
+from ensemble._readers.series import dates
 from ensemble._readers.series.cells import Column, Kind, Reading, as_text, is_number
 from ensemble._readers.series.columns import find, numbers
 
