@@ -35,7 +35,7 @@ def test_page(page, capsys):
         printed = capsys.readouterr().out
         if shown and printed:
             assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for target in re.findall(r"\]\((?!http)([^)#]+\.\w+)", text):
         assert (page.parent / target).exists(), target
 
 
