@@ -228,3 +228,42 @@ def test_table():
     assert table.loc["E2", "eigenvalues"] == "-0.643788 ± 0.092228i"
     with pytest.raises(en.InputError, match="isel"):
         en.equilibrium_table(en.equilibria(en.load_model("fishery"), en.grid(beta=[1, 2])))
+
+
+@pytest.mark.parametrize("size", [1e4, 1e9])
+def test_an_endemic_equilibrium_is_found_from_one_infective(size):
+    def rhs(t, u, p):
+        new = p.beta * u.S * u.I / p.N
+        return (
+            0.02 * (p.N - u.S) - new,
+            new - 45.02 * u.E,
+            45 * u.E - 73.02 * u.I,
+            73 * u.I - 0.02 * u.R,
+        )
+
+    model = en.Model(rhs, {"S": size, "E": 0, "I": 1, "R": 0}, {"beta": 1, "N": size})
+    beta = np.linspace(80, 1500, 100)
+    found, interior = (
+        f(model, en.grid(beta=beta)) for f in (en.equilibria, en.interior_equilibrium)
+    )
+    assert (found["count"] == 2).all()
+    np.testing.assert_allclose(interior.S, size * 45.02 * 73.02 / (45 * beta))
+
+
+def test_a_state_that_no_equation_notices_is_a_line_of_equilibria():
+    model = en.Model(
+        lambda t, u, p: (u.I - u.S * u.I / 500, u.S * u.I / 500 - u.I), {"S": 999, "I": 1}
+    )
+    with pytest.warns(en.EnsembleWarning, match="line or surface"):
+        found = en.equilibria(model)
+    assert found["count"] == 3 and found.continuum[found.interior].all()
+
+
+def test_a_guard_against_negative_values_does_not_change_stability():
+    def rhs(t, u, p):
+        x, y = jnp.maximum(u.x, 0), jnp.where(u.y > 0, u.y, 0)
+        return x * (1 - x - y), x * y - 0.6 * u.y
+
+    found = en.equilibria(en.Model(rhs, {"x": 0.5, "y": 0.5}))
+    np.testing.assert_allclose(found.eigenvalue_real[[0, 2]], [[1, -0.6], [0.4, -1]])
+    assert found.jacobian[2, 1, 0] == 0

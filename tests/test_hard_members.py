@@ -169,3 +169,25 @@ def test_stragglers_are_finished_with_the_same_result(backend):
     np.testing.assert_allclose(result.x, np.sin(w[:, None] * [4, 10]), atol=1e-3)
     alone = en.simulate(model.with_values(w=100), t=[4.0, 10.0], backend=backend)
     assert (result.x[w == 100] == alone.x).all()
+
+
+@pytest.mark.parametrize("by_sine", [False, True])
+def test_no_season_is_stepped_over(by_sine, backend):
+    def rhs(t, u, p):
+        is_on = jnp.cos(2 * jnp.pi * t) > jnp.cos(jnp.pi * p.share) if by_sine else t % 1 < p.share
+        return jnp.where(is_on, -0.01 / p.share, 0.0) * u.x
+
+    model = en.Model(rhs, {"x": 1.0}, {"share": 0.5})
+    result = en.simulate(
+        model, en.grid(share=[0.5, 0.25, 0.002]), t=300.0, rtol=1e-8, backend=backend
+    )
+    np.testing.assert_allclose(result.x, np.exp(-3), rtol=1e-3)
+
+
+def test_a_product_that_underflows_is_named():
+    def rhs(t, u, p):
+        eaten = 3 * u.x * u.y / (u.x + u.y)
+        return u.x * (1 - u.x) - eaten, 0.5 * eaten - 0.4 * u.y
+
+    result = failing(en.Model(rhs, {"x": 0.5, "y": 0.5}), t=1000.0, max_steps=20_000)
+    assert result.status == Status.UNDERFLOW

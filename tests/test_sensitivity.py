@@ -161,3 +161,22 @@ def test_powers_of_zero_and_of_negative_states(backend):
         model, t=4.0, parameters="k", backend=backend
     )  # x = -(1 + 2 k t)^(-1/2)
     np.testing.assert_allclose(result.derivative.values.ravel(), [4 / 27, 0], rtol=1e-6)
+
+
+def test_a_small_effect_on_a_large_state():
+    model = en.Model(lambda t, u, p: u.x * (1 - u.x / 1e9) + p.m, {"x": 1e9}, {"m": 1.0})
+    t = np.array([1.0, 3, 10, 100])
+    np.testing.assert_allclose(
+        en.elasticities(model, t=t).derivative[0, 0], 1 - np.exp(-t), rtol=1e-4
+    )
+
+
+def test_a_moving_switch_is_warned_of_and_a_fixed_one_is_exact():
+    model = en.Model(
+        lambda t, u, p: jnp.where(t < p.end, p.r, 0) * u.x, {"x": 1}, {"r": 1, "end": 2}
+    )
+    assert en.elasticities(model, t=3.0, parameters="r").elasticity.item() == pytest.approx(
+        2, rel=1e-5
+    )
+    with pytest.warns(en.EnsembleWarning, match="moment of switching"):
+        en.elasticities(model, t=3.0)

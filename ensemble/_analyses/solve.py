@@ -126,6 +126,8 @@ def _solve(solver: _Solver, member: tuple, times: Array) -> tuple[Array, Array]:
 def _solve_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple:
     (member, times), (changes, shift) = primals, tangents
     wrt = tuple(i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero))
+    if wrt and (doubt := solver.equations.doubt_about_derivatives(wrt)):
+        warnings.warn(f"solve: {doubt}", EnsembleWarning, stacklevel=2)
     solver = dataclasses.replace(solver, wrt=wrt, with_time=not isinstance(shift, SymbolicZero))
     status, states, *slopes = in_float64(solver, times, *member)
     with jax.enable_x64():

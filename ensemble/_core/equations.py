@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from jax.extend import core
 from ensemble._core import steep
 from ensemble._core.errors import InputError
 from ensemble._core.named import Named
+from ensemble._core.switches import STATE, Switches
 from ensemble._core.types import Array
 
 
@@ -40,6 +41,7 @@ class Equations:
         self.outputs_jaxpr = self._trace(lambda *args: _outputs(outputs, args), "An output")
         self._rhs = jax.jit(core.jaxpr_as_fun(self.jaxpr))
         self._observe = jax.jit(core.jaxpr_as_fun(self.outputs_jaxpr))
+        self.switches = Switches(self.jaxpr)
         self.digest = _digest((states, params, nonnegative, self.outputs), self)
 
     def __call__(self, t: Any, y: Array, p: Array) -> Array:
@@ -56,14 +58,34 @@ class Equations:
 
     def tangent(self, t: Any, y: Array, p: Array, dy: Any, dp: Any = None) -> Array:
         """The derivative of y' along (dy, dp). A term like x**0.5 adds nothing if x stays 0."""
-        t = jnp.asarray(t, jnp.float64)
+        t, y = jnp.asarray(t, jnp.float64), self._from_above(y)
         if dp is None:
             return jax.jvp(lambda y: self._guarded(t, y, p)[0], (y,), (dy,))[1]
         return jax.jvp(lambda y, p: self._guarded(t, y, p)[0], (y, p), (dy, dp))[1]
 
     def jacobian(self, y: Array, p: Array) -> Array:
         """The exact Jacobian of an autonomous model, of shape (states, states)."""
-        return jax.jacfwd(lambda y: self._guarded(jnp.zeros(()), y, p)[0])(y)
+        matrix = jax.jacfwd(lambda y: self._guarded(jnp.zeros(()), y, p)[0])(self._from_above(y))
+        if self.nonnegative and self.switches.by_state:
+            matrix -= jax.lax.stop_gradient(jnp.where(jnp.abs(matrix) < 1e-150, matrix, 0.0))
+        return matrix
+
+    def _from_above(self, y: Array) -> Array:
+        """An absent population can only grow, so max(x, 0) has slope 1 there, not JAX's 1/2."""
+        if self.nonnegative and self.switches.by_state:
+            return y + jnp.where(y == 0, 1e-200, 0.0)
+        return y
+
+    def doubt_about_derivatives(self, wrt: Iterable[int]) -> str:
+        """Why a trajectory's derivatives for these entries of a member may be wrong; or ""."""
+        if self.switches.movers.isdisjoint({STATE, *wrt}):
+            return ""
+        return (
+            "The equations have a switch (a comparison, sign, floor or %) that depends on a state "
+            "or on a varied parameter. Derivatives leave out how the moment of switching moves, "
+            "so they are wrong after any switch at which the equations jump. Smooth it, for "
+            "example with jax.nn.sigmoid; a switch without a jump is best written with jnp.maximum."
+        )
 
     @functools.cached_property
     def _guarded(self) -> Callable:

@@ -44,8 +44,8 @@ ADVICE = {
     "smaller dt with rk4, or pass nonnegative=False to Model",
     Status.STEP_TOO_SMALL: "the solution reaches a singularity of the equations",
     Status.STIFF: "too stiff for an explicit method; use solver='kvaerno5'",
-    Status.UNDERFLOW: "a population fell below 1e-280 and then recovered, which float64 cannot "
-    "follow; write the model for its logarithm",
+    Status.UNDERFLOW: "a population fell too low for float64 to follow, yet still mattered; stop "
+    "earlier, or write the model for its logarithm",
     Status.NONE_FOUND: "no equilibrium with every state present was found",
     Status.SINGULAR_JACOBIAN: "there is no derivative at a bifurcation, on a line of "
     "equilibria, or for a repeated eigenvalue",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -79,6 +80,11 @@ def shortest_step(settings: Settings, t: Array) -> Array:
     return 1e-14 * jnp.abs(t) + 1e-30 * (settings.t1 - settings.t0)
 
 
+def switching_step(settings: Settings, t: Array) -> Array:
+    """How finely a switch in time is located, and so the shortest pulse that is sure to be seen."""
+    return 1e-7 * (settings.t1 - settings.t0) + 1e3 * shortest_step(settings, t) + TINY
+
+
 @dataclasses.dataclass(frozen=True)
 class Integrator:
     """Steps a system, keeping its error within bounds that do not depend on its units.
@@ -103,6 +109,8 @@ class Integrator:
             rates = jnp.where(y != 0, jnp.abs(slope / y), 0.0)
             rate = functools.reduce(larger, list(rates[: self.system.num_controlled]))
             first = smaller(_root(settings.rtol, self.stepper.order) / rate, span / 8)
+            if self.system.equations.switches.by_time:
+                first = switching_step(settings, settings.t0)
             h = smaller(larger(first, 1e3 * shortest_step(settings, settings.t0) + TINY), h)
         is_relative = self.system.relative[: self.system.num_controlled].all()
         has_peak = not (self.has_atol or self.stepper.is_fixed or is_relative)
@@ -134,9 +142,18 @@ class Integrator:
         return (progress.lost & (size > 1e10 * LOST) & (size < 1e30 * LOST)).any()
 
     def step(
-        self, f: VectorField, progress: Progress, settings: Settings, until: Array
+        self,
+        f: VectorField,
+        progress: Progress,
+        settings: Settings,
+        until: Array,
+        phase: Callable[[Array], Array] | None = None,
     ) -> tuple[Progress, Segment]:
-        """Try one step, which ends at `until` at the latest."""
+        """Try one step, which ends at `until` at the latest.
+
+        Only a very short step may cross a change in `phase(t)`. A long one could begin and end
+        outside a season of forcing, with no stage inside it, and so show no error at all.
+        """
         t, y = progress.t, progress.y
         if self.stepper.is_fixed:
             end = settings.t0 + (progress.steps + 1) * settings.dt
@@ -151,8 +168,15 @@ class Integrator:
         else:
             error = self._squared_error(progress, trial, settings)
             error = jnp.where(is_negative, larger(1e3, error), error)
+            if phase is not None:
+                is_long = end - t > 1.5 * switching_step(settings, t)
+                error = jnp.where(
+                    is_long & (phase(t) != phase(end)).any(), larger(1e30, error), error
+                )
             is_accepted = error <= 1
-            h = (end - t) * _step_factor(error, self.stepper.order)
+            factor = _step_factor(error, self.stepper.order)
+            # Doubling cannot outgrow the time since the last change, and so skip a whole period.
+            h = (end - t) * (factor if phase is None else smaller(factor, 2.0))
             # A step that was cut short to land on `until` says little about the next.
             h = jnp.where(is_accepted & (end >= until), larger(h, progress.h), h)
             h = smaller(h, settings.dt)
@@ -174,7 +198,9 @@ class Integrator:
         if progress.peak is not None:
             floor = larger(1e-3, 1e-15 / settings.rtol) * progress.peak
             sizes = jnp.where(self.system.relative, sizes, larger(floor, sizes))
-        allowed = settings.rtol * self.system.magnitudes(sizes) + (settings.atol + TINY)
+        allowed = settings.rtol * self.system.magnitudes(sizes, settings.rtol) + (
+            settings.atol + TINY
+        )
         if not self.has_atol:
             # Time itself is rounded. Without this, a state that has just left zero would stall.
             allowed += 1e-15 * jnp.abs(progress.t) * jnp.abs(progress.slope)

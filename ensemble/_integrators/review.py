@@ -9,6 +9,7 @@ from ensemble._core.types import Array, VectorField
 from ensemble._integrators.control import (
     CHECKPOINT,
     HUGE,
+    LOST,
     Integrator,
     Progress,
     Settings,
@@ -44,6 +45,9 @@ def review(
             is_stiff = ~is_stuck & _is_stiff(f, progress, len(integrator.system.equations.states))
             following = following._replace(stiff=jnp.where(is_stiff, progress.stiff + 1, 0.0))
             causes.append((Status.STIFF, is_slow & (following.stiff >= streak)))
+    # A product with such a population can underflow, and the steps drown in the noise.
+    is_minute = integrator.system.populations & (progress.y > LOST) & (progress.y < 1e-150)
+    causes.append((Status.UNDERFLOW, is_spent & is_minute.any()))
     causes.append((Status.MAX_STEPS, is_spent))
     status = progress.status
     for code, applies in reversed(causes):

@@ -49,7 +49,7 @@ class System:
         """How many of the components, from the first, are under error control."""
         return self.size
 
-    def magnitudes(self, sizes: Array) -> Array:
+    def magnitudes(self, sizes: Array, rtol: Array) -> Array:
         """What each component's error is relative to, given the components' own sizes."""
         return sizes
 
@@ -100,9 +100,10 @@ class Sensitivities(System):
     def initial(self, values: Array) -> Array:
         return jnp.concatenate([super().initial(values), self._seeds(values)[1].ravel()])
 
-    def magnitudes(self, sizes: Array) -> Array:
+    def magnitudes(self, sizes: Array, rtol: Array) -> Array:
         rows = self._rows(sizes)
-        return jnp.concatenate([rows[0], (rows[1:] + 0.1 * rows[:1]).ravel()])
+        # A derivative that should be 0 is the rounding error of terms as large as its state.
+        return jnp.concatenate([rows[0], (rows[1:] + 1e-14 / rtol * rows[:1]).ravel()])
 
     def observe(self, t: Array, y: Array, values: Array) -> Array:
         rows = self._rows(y)

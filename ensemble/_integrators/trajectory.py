@@ -1,6 +1,7 @@
 """The loop that integrates one member from t0 to t1."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 
@@ -42,7 +43,11 @@ class Trajectory(Loop):
             # Its interpolant is far less accurate than its steps, so it lands on each saved time.
             following = jnp.searchsorted(given.marks, state.t, side="right")
             until = given.marks[jnp.minimum(following, len(given.marks) - 1)]
-        state, segment = self.integrator.step(f, state, given.settings, until)
+        equations = self.integrator.system.equations
+        phase = functools.partial(equations.switches.phase, p=equations.split(given.values)[0])
+        state, segment = self.integrator.step(
+            f, state, given.settings, until, phase if equations.switches.by_time else None
+        )
         is_done = segment.is_accepted & (segment.t1 >= t1)
         return state._replace(limit=jnp.where(is_done, 0.0, state.limit)), segment
 

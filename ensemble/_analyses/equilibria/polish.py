@@ -45,7 +45,7 @@ class Polish(Search):
 
     def finish(self, given: Given, state: Iterate) -> dict[str, Array]:
         p = self.equations.split(given.values)[0]
-        x = jnp.where(self._is_negligible(state.x, p), 0.0, state.x)
+        x = jnp.where(self._is_negligible(state.x, p, jnp.stack(given.settings)), 0.0, state.x)
         f, weight = self.equations(0.0, x, p), self._effects(x, p, x)[0]
         # A signed state may be pushed off 0. An absent population may not.
         units = (
@@ -67,19 +67,22 @@ class Polish(Search):
             "units": units,
         }
 
-    def _is_negligible(self, x: Array, p: Array) -> Array:
-        """Which states are in an equation, but could be far smaller without it noticing.
+    def _is_negligible(self, x: Array, p: Array, typical: Array) -> Array:
+        """Which states matter at their typical size, but at this one could be far smaller.
 
         A small slope alone would also describe a double root, and a root at the smaller value
-        alone would describe any root that has a neighbour there.
+        alone would describe any root that has a neighbour there. A state that never matters
+        lies on a line of equilibria.
         """
         weight, effects = self._effects(x, p, x)
-        shrunk = jax.vmap(lambda y: self.equations(0.0, y, p))(
-            x * (1 - np.exp(-1) * np.eye(len(x)))
-        )
-        is_unnoticed = ((shrunk == 0) | (jnp.abs(shrunk) * weight < _NEGLIGIBLE)).all(axis=1)
-        strongest = jnp.max(jnp.abs(effects), axis=0)
-        return is_unnoticed & (strongest > 0) & (strongest < 10 * _NEGLIGIBLE)
+
+        def is_root_with(values: Array) -> Array:
+            points = jnp.where(np.eye(len(x), dtype=bool), values, x)
+            f = jax.vmap(lambda y: self.equations(0.0, y, p))(points)
+            return ((f == 0) | (jnp.abs(f) * weight < _NEGLIGIBLE)).all(axis=1)
+
+        is_flat = jnp.max(jnp.abs(effects), axis=0) < 10 * _NEGLIGIBLE
+        return is_flat & is_root_with(x * 2 / np.pi) & ~is_root_with(typical * np.pi / 2)
 
     def _effects(self, x: Array, p: Array, units: Array) -> tuple[Array, Array]:
         """1/(the size of each equation's terms), and that times its change per unit of a state."""

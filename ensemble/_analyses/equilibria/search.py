@@ -111,7 +111,13 @@ class Survey:
         for part in np.array_split(
             np.arange(len(member)), 1 + len(member) * count // _POINTS_A_CALL
         ):
+            # A start of one infective among millions says little of the infectives' equilibrium,
+            # so small states are also drawn towards the size of the largest.
+            sizes = np.abs(x[:, part, None])
+            rise = np.divide(sizes.max(axis=0), sizes, out=np.ones_like(sizes), where=sizes > 0)
             starts = x[:, part, None] * factors[:, None, :]
+            starts[:, :, 0::2] *= np.sqrt(rise)
+            starts[:, :, 0::4] *= np.sqrt(rise)
             if self._strategy.bounds is not None:
                 low, high = self._strategy.bounds[:, :, None, None]
                 with np.errstate(invalid="ignore"):
@@ -134,7 +140,12 @@ class Survey:
         self._try(np.repeat(roots.member, 2 * count), starts.reshape(self._n, -1))
 
     def _invade(self, roots: Roots) -> None:
-        """Starts with one absent species made rare: a root that left a face lies close to it."""
+        """Starts with absent species made rare: a root that left a face lies close to it."""
+        several = roots.take(((roots.x == 0).sum(axis=0) > 1) & roots.x.any(axis=0))
+        for share in 1e-2, 1e-5:  # Together, as the stages of an infection can only come.
+            self._try(
+                several.member, np.where(several.x == 0, share * several.x.max(axis=0), several.x)
+            )
         species, root = np.nonzero(roots.x == 0)
         x = roots.x[:, root]
         x[species, np.arange(len(root))] = (

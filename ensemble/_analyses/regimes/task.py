@@ -142,11 +142,9 @@ def _confirm(finder: Finder, results: dict[str, np.ndarray], among: np.ndarray) 
     is_near = root["is_root"] & (np.abs(root["x"] - y) <= 3 * STILL * size).all(axis=0)
 
     linear = finder.run(Linearise(equations), member, root["x"])
-    # A state that has never moved, such as an absent species, will not start to by itself.
-    is_idle = (
-        results["is_fixed"][:, member]
-        & (y == equations.split(finder.members.take(member).dense())[1])
-    ).T
+    # A state that has never moved, or is exactly 0, will not start to by itself.
+    start = equations.split(finder.members.take(member).dense())[1]
+    is_idle = (results["is_fixed"][:, member] & ((y == start) | (results["y"][:, member] == 0))).T
     jacobian, rate = np.moveaxis(linear["jacobian"], -1, 0), np.nan_to_num(linear["rate"], posinf=0)
     is_at_rest = is_idle.all(axis=1)
     is_left_out = (is_idle & ~is_at_rest[:, None])[:, :, None]

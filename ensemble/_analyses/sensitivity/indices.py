@@ -86,7 +86,7 @@ def sobol(
     ]
     widest = np.nan_to_num(widths).max()
     if widest > _WIDE:
-        larger = 2 ** math.ceil(math.log2(n * (2 * widest / _WIDE) ** 2))
+        larger = 2 ** math.ceil(math.log2(n * (2 * min(widest, 2) / _WIDE) ** 2))
         notes.append(f"An interval is {widest:.2f} wide, too wide to rank by. Try n={larger}.")
     return _with_notes(result, notes)
 

@@ -1,6 +1,7 @@
 """Exact derivatives and elasticities."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from ensemble._analyses.equilibria.interior import InteriorEquilibrium, find_int
 from ensemble._analyses.equilibria.roots import OnEquations
 from ensemble._analyses.simulate import Simulation
 from ensemble._core import checks
-from ensemble._core.errors import InputError
+from ensemble._core.errors import EnsembleWarning, InputError
 from ensemble._core.loop import Given, Members
 from ensemble._core.model import Model, require_model
 from ensemble._core.spaces import Space
@@ -72,6 +73,8 @@ def elasticities(
     task: Task
     if of == "trajectory":
         task = _OfTrajectory(Simulation(model, t, t0, backend, rtol=rtol), names)
+        if doubt := model._equations.doubt_about_derivatives(map(model._index, names)):
+            warnings.warn(f"elasticities: {doubt}", EnsembleWarning, stacklevel=2)
     else:
         task = _OfEquilibrium(InteriorEquilibrium(model, backend, False), names, of)
     return sweep(task, space, store, client, progress)

@@ -127,6 +127,7 @@ class Quantity(Task):
         else:
             results = inner.run(members, backend)
         if "eigenvalue_real" in results:
+            results["status"][results["continuum"]] = Status.SINGULAR_JACOBIAN
             results |= {
                 name: results[name][:, 0] for name in ("eigenvalue_real", "eigenvalue_imag")
             }
