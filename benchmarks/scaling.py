@@ -1,6 +1,6 @@
 """How time and memory grow: members, saved times, stragglers, stores and clusters.
 
-It writes up to 3 GB to the temporary folder, and needs a POSIX system for the memory figures.
+It writes up to 3 GB to the temporary folder, and needs Linux for the memory figures.
 """
 
 import argparse
@@ -20,17 +20,18 @@ MODEL = en.load_model("mangrove_toxicity")
 Rows = Iterator[tuple[str, str]]
 
 _IN_A_PROCESS = """
-import resource, sys, time, numpy as np, ensemble as en
-model = en.load_model("mangrove_toxicity")
-en.simulate
-start = time.perf_counter()
-en.simulate(model, t=200.0, backend="{backend}")
-first = time.perf_counter() - start
+import re, time, numpy as np, ensemble as en
+
+def seconds(name, *args, **options):
+    model, simulate, start = en.load_model(name), en.simulate, time.perf_counter()
+    simulate(model, *args, t=200.0, backend="{backend}", **options)
+    return time.perf_counter() - start
+
 space = en.grid(u=np.linspace(0, 1.5, {members} // 1000), v=np.linspace(0, 1.5, 1000))
-start = time.perf_counter()
-en.simulate(model, space, t=200.0, backend="{backend}", store={store!r})
-unit = 1e-9 if sys.platform == "darwin" else 1.024e-6
-print(first, time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
+print(seconds("refuge"), seconds("mangrove_toxicity"))
+print(seconds("mangrove_toxicity", space, store={store!r}))
+# Not getrusage, whose peak is inherited from the parent process.
+print(int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1.024e-6)
 """
 
 
@@ -40,14 +41,15 @@ def space(members: int) -> object:
 
 
 def in_a_process(members: int, backend: str = "fused", store: str | None = None) -> list[float]:
-    """The seconds for the first call and for the sweep, and the peak memory in GB."""
+    """The seconds for two first calls and for the sweep, and the peak memory in GB."""
     code = _IN_A_PROCESS.format(members=members, backend=backend, store=store)
     return [float(x) for x in subprocess.check_output([sys.executable, "-c", code]).split()]
 
 
 def memory(folder: Path) -> Rows:
     for backend in "fused", "diffrax":
-        first, seconds, peak = in_a_process(4_000_000, backend)
+        very_first, first, seconds, peak = in_a_process(4_000_000, backend)
+        yield f"{backend}: first call of a process, which loads libraries", f"{very_first:.2f} s"
         yield f"{backend}: first call on a new model", f"{first:.2f} s"
         yield f"{backend}: 4 million final states", f"{seconds:.1f} s, peak {peak:.2f} GB"
 
@@ -83,7 +85,7 @@ def stragglers(folder: Path) -> Rows:
 
 def stores(folder: Path) -> Rows:
     for members in 10**7, 10**8:
-        _, seconds, peak = in_a_process(members, store=str(folder / f"{members}.zarr"))
+        *_, seconds, peak = in_a_process(members, store=str(folder / f"{members}.zarr"))
         yield f"{members:,} members to a store", f"{seconds:.1f} s, peak {peak:.2f} GB"
     paths, large = (folder / f"{i}.zarr" for i in itertools.count()), space(10**7)
     en.simulate(MODEL, t=200.0, store=next(paths))
