@@ -1,6 +1,6 @@
 """How often `equilibria` misses a root or gives a false one, against exact algebra.
 
-The oracle is the one that the tests use. It takes about five minutes on two cores at the default size.
+The oracle is the one that the tests use. It takes about five minutes on two cores.
 """
 
 import argparse
