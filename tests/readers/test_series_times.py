@@ -86,6 +86,8 @@ def test_calendar_times_become_days(read, text, origin, times):
         ("Time (hh.mm)|8.3|9", "hours", [8.5, 9]),
         ("Time|23:45:00|1.00:00:00|1:00:15:00|1 day 0:30:00", "hours", [23.75, 24, 24.25, 24.5]),
         ("year|2003|2002|2001", "years", [2001, 2002, 2003]),
+        ("year|2019.9|2020.0|2020.1|2020.2", "years", [2019.9, 2020, 2020.1, 2020.2]),
+        ("year|2019.25|2019.5|2020.25", "years", [2019.25, 2019.5, 2020.25]),
         ("day|0|1|2|0|1|2", "days", [0, 0, 1, 1, 2, 2]),
         ("site,week|A,1|A,2|B,1|B,2", "weeks", [1, 1, 2, 2]),
         ("dose,day|1,2|1,4|5,2|5,4", "days", [2, 2, 4, 4]),
@@ -143,6 +145,11 @@ def test_a_time_that_cannot_be_known_is_refused(read, text, message):
         ("date|981231|990101", "one number"),
         ("time|830|845|900|915", "one number"),
         ("time|2019.11|2019.12|2020.01|2020.02", "one number"),
+        ("year|2019.1|2019.2|2019.9|2019.10|2019.11", "one number"),
+        ("year|2019.01|2019.02|2019.03", "one number"),
+        ("year|2019.1|2019.2|2020.1|2020.2", "one number"),
+        ("day|19364|19365|20001|20002", "one number"),
+        ("date|20365|20366|21001|21002", "one number"),
         ("time (min)|0:30|1:00", "1 hours"),
         ("age (yr BP)|100|200", "backwards"),
         ("year,Jan,Feb,Mar,Apr|1990,1,2,3,4", "months of one"),
@@ -151,6 +158,16 @@ def test_a_time_that_cannot_be_known_is_refused(read, text, message):
 def test_a_doubtful_time_warns(read, text, message):
     with pytest.warns(en.EnsembleWarning, match=message):
         read(counted(text))
+
+
+def test_labels_before_a_row_of_times_are_checked_like_any_others(read):
+    head = "species,area,1990,1991\n"
+    data = read(head + "Räuber,IV,1,2\nRa\u0308uber,VI,3,4\n")
+    assert list(data.columns) == ["IV", "VI"]
+    with pytest.warns(en.EnsembleWarning, match="both 'hake' and 'HAKE'"):
+        read(head + "hake,IV,1,2\nHAKE,VI,3,4\n")
+    with pytest.warns(en.EnsembleWarning, match="only row"):
+        read(head)
 
 
 def test_options_settle_a_time(read):

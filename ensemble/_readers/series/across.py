@@ -9,6 +9,7 @@ from ensemble._core.hints import keyword
 from ensemble._readers import words
 from ensemble._readers.series import dates
 from ensemble._readers.series.cells import Cell, CellKind, Column, Reading, Row, as_text
+from ensemble._readers.series.columns import check_spellings, tidy
 
 # As R, FAO and the World Bank write a year in a header.
 _YEAR = re.compile(r"(?:X|Y|YR)?\[?((?:1[5-9]|2[01])\d\d)\]?(?: \[YR\d{4}\])?")
@@ -93,11 +94,13 @@ def columns_from_rows(table: list[Row], reading: Reading) -> list[Column]:
         reading.warnings.append(
             f"Column {before!r} was taken for a label. If it holds readings, name it by its time."
         )
-    names = [as_text(cells[0]) for cells in grid]
+    names = [tidy(as_text(cells[0])) for cells in grid]
     if time_row is None or first > 1:
         titles = [as_text(cell) for cell in grid[0][:first]]
         reading.time_name = next(filter(words.is_time, titles), "time")
         names = [reading.time_name, *_names([cells[:first] for cells in grid[1:]], reading)]
+        for title, *cells in list(zip(*grid))[:first]:
+            check_spellings(Column(as_text(title), cells, []), reading, "Correct the file.")
     places = [j for j in places if j not in notes]
     return [
         Column(
@@ -149,7 +152,7 @@ def _is_plain(title: str) -> bool:
 
 def _names(labels: list[list[Cell]], reading: Reading) -> list[str]:
     """Each row's name, from as few of the label columns as tell the rows apart. Text goes first."""
-    columns = [[as_text(cell) for cell in column] for column in zip(*labels)]
+    columns = [[tidy(as_text(cell)) for cell in column] for column in zip(*labels)]
     columns = [column for column in columns if len(set(column)) > 1] or columns
     columns.sort(key=lambda column: CellKind.TEXT not in map(reading.kind, column))
     for count in range(1, len(columns) + 1):

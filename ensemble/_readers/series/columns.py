@@ -65,8 +65,13 @@ def check_labels(column: Column, reading: Reading) -> None:
             f"Column {column.name!r} was kept as text, as its cells hold units: {texts[0]!r}. "
             + fix
         )
+    check_spellings(column, reading, fix)
+
+
+def check_spellings(column: Column, reading: Reading, fix: str) -> None:
+    """Warn of one label spelt in two ways."""
     seen: dict[str, str] = {}
-    for text in texts:
+    for text in (t for t in dict.fromkeys(labels(column)) if t and not reading.is_missing(t)):
         key = unicodedata.normalize("NFKC", text).casefold().rstrip(".")
         # Short codes, such as the genotypes Aa and aa, differ by case on purpose.
         if len(key) > 3 and seen.setdefault(key, text) != text:

@@ -30,6 +30,11 @@ def find_columns(
         return columns
     header, body = split_at_header(rows, reading)
     data = _data_rows(body, reading)
+    if not header and len(data) == 1 and reading.kind(data[0].cells[0]) is CellKind.TEXT:
+        reading.warnings.append(
+            f"Line {data[0].line} is the only row, and was read as data. If it is a header, the "
+            "file has no data."
+        )
     above = rows[: len(rows) - len(body)]
     _check_above(above, header, reading)
     _list_skipped(rows, [*data, header] if header else data, reading)

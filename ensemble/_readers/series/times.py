@@ -1,6 +1,7 @@
 """Finding the column that holds the time, and reading it as numbers."""
 
 import re
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -16,8 +17,11 @@ from ensemble._readers.series.columns import find, numbers
 from ensemble._readers.series.formats import NAME_FORMAT, read_parts
 
 _BACKWARDS = re.compile(r"(?i)(?<![a-z])(k?y?r?bp|b\.p|bce?|ago|before|ka|kya|mya)(?![a-z])")
+_DECIMALS = re.compile(r"\d+[.,](\d\d?)")
 _SERIAL_ORIGIN = datetime(1899, 12, 30)
 _SERIAL_RANGE = (20_000, 60_000)  # A spreadsheet's day numbers from 1954 to 2064.
+#: What the last digits of a packed time can hold, and where they start again. Days come first.
+_CARRIES = (1000, 365), (1000, 366), (100, 60), (100, 52), (100, 31), (100, 30), (100, 12), (10, 4)
 _CHOOSE = (
     "Pass "
     + keyword("time", "name")
@@ -188,7 +192,9 @@ def _plain_times(
     is_large = (is_date and not is_serial) or unit == "seasons"
     is_large = is_large and not is_year and 366 < values.max() < 1e8
     is_large |= unit in ("weeks", "months", "quarters") and values.min() > 1500
-    if is_large or (unit not in ("minutes", "seconds", "days") and _carries(values)):
+    is_packed = _carries(values, _CARRIES[:2] if unit == "days" else _CARRIES)
+    is_packed |= is_year and _counts_after_point([column.text(i) for i in rows])
+    if is_large or (is_packed and unit not in ("minutes", "seconds")):
         reading.warnings.append(
             f"{column.at(rows[-1])}, which was read as one number, but its digits may be the parts "
             "of a date or a clock time. " + NAME_FORMAT
@@ -203,10 +209,16 @@ def _plain_times(
     return dict(zip(rows, values)), unit
 
 
-def _carries(values: Floats) -> bool:
+def _counts_after_point(years: list[str]) -> bool:
+    """Whether the decimals may count quarters, months or weeks, as in 2019.9 and 2019.10."""
+    counts = np.unique([int(match[1]) if match else 0 for match in map(_DECIMALS.fullmatch, years)])
+    return bool(counts[0] > 0 and counts[-1] <= 53 and (np.diff(counts) == 1).any())
+
+
+def _carries(values: Floats, kinds: Sequence[tuple[int, int]]) -> bool:
     """Whether the steps become even if the last digits count minutes, weeks, days or the like,
     as in 830, 845, 900 and in 2019.11, 2019.12, 2020.01."""
-    for base, period in ((100, 60), (100, 52), (100, 31), (100, 30), (100, 12), (10, 4)):
+    for base, period in kinds:
         for scaled in np.outer([1, base, 1 / base], np.unique(values)):
             if len(scaled) < 4 or np.abs(scaled - scaled.round()).max() > 1e-6:
                 continue
