@@ -101,6 +101,14 @@ def test_running_totals_are_recognised():
         en.fit(model, data, free=["k", "n"], t0=0)
 
 
+@pytest.mark.slow
+def test_running_totals_given_as_increments_are_recognised():
+    total = np.cumsum(np.random.default_rng(1).poisson(_deaths(0.5, 300)))
+    data = pd.DataFrame({"time": T, "deaths": total})
+    with pytest.warns(en.EnsembleWarning, match="ever falls.*its differences"):
+        en.fit(DECAY, data, free=["x_0"], increments="deaths", starts=8)
+
+
 @pytest.fixture(scope="module")
 def lines():
     rng = np.random.default_rng(2)

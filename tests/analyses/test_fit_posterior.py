@@ -113,6 +113,13 @@ def test_what_the_data_leave_open_is_said_to_rest_on_the_prior():
         result.posterior(draws=200)
 
 
+@pytest.mark.slow
+def test_a_prior_at_odds_with_the_data_warns():
+    result = en.fit(LINE, DATA, free=FREE, errors={"x": 1.0})
+    with pytest.warns(en.EnsembleWarning, match="pull a to 1.*tail of its prior"):
+        result.posterior({"a": stats.norm(0.2, 0.1)}, draws=200)
+
+
 def test_short_chains_warn(line):
     with pytest.warns(en.EnsembleWarning, match="have not mixed.*Raise draws"):
         line._fit.posterior(chains=10, draws=20)

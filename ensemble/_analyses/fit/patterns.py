@@ -33,31 +33,34 @@ def _runs(problem: Objective) -> Iterator[tuple[str, Experiment, np.ndarray]]:
 
 def running_totals(problem: Objective, best: Uncertainty) -> Iterator[tuple[bool, str]]:
     """The series that look cumulative, each with whether that is sure enough for a warning."""
-    noise, sure = problem.noise, dict[str, bool]()
+    noise, sure = problem.noise, dict[tuple[str, bool], bool]()
     counts = np.concatenate([one.began >= 0 for one in problem.experiments])
     for name, _, places in _runs(problem):
         y, fitted = noise.observed[places], best.mean[places]
         steps = np.diff(y)
         # A running total is sometimes corrected downwards, by a little.
         is_rising = np.sum(steps < 0) <= 0.06 * len(y) and steps.min(initial=0) >= -0.01 * np.ptp(y)
-        if len(y) < 5 or counts[places].any() or not is_rising or y[-1] <= y[0]:
+        if len(y) < 5 or not is_rising or y[-1] <= y[0]:
             continue
         spread = np.sqrt(best.variance) / (noise.misfit(best.mean).slope + 0 * best.mean)[places]
         falls = special.ndtr(-np.diff(fitted) / np.hypot(spread[1:], spread[:-1])).sum()
         residuals, excess = (y - fitted) / spread, falls - 3 * np.sum(steps < 0)
         is_sure = bool(_CUMULATIVE.search(name) or excess > _FALLS)
         is_carried = residuals[1:] @ residuals[:-1] > 0.25 * residuals @ residuals
-        if is_sure or is_carried or ((y == y.round()).all() and steps.min() >= 0):
-            sure[name] = sure.get(name, False) or is_sure
-    for name, is_sure in sure.items():
-        yield (
-            is_sure,
-            (
-                f"{name} hardly ever falls. If it is a cumulative count, each error is carried "
-                "into all later values, and the intervals are far too narrow. Give the counts for "
-                "each interval instead, and pass " + keyword("increments", [name]) + "."
-            ),
+        is_increment = bool(counts[places].any())
+        is_counted = (y == y.round()).all() and steps.min() >= 0 and not is_increment
+        if is_sure or is_carried or is_counted:
+            sure[name, is_increment] = sure.get((name, is_increment), False) or is_sure
+    for (name, is_increment), is_sure in sure.items():
+        advice = (
+            "it was mistaken for the counts in each interval. Give its differences instead."
+            if is_increment
+            else "each error is carried into all later values, and the intervals are far too "
+            "narrow. Give the counts for each interval instead, and pass "
+            + keyword("increments", [name])
+            + "."
         )
+        yield is_sure, f"{name} hardly ever falls. If it is a cumulative count, " + advice
 
 
 def overdispersion(problem: Objective, best: Uncertainty) -> Iterator[str]:

@@ -27,6 +27,8 @@ from ensemble._runner.progress import progress_bar
 _ACCURACY, _LOOSEST = 1e-4, 1e-6
 #: Optima within this of the best one's log-likelihood get chains of their own.
 _RIVAL = 6.0
+#: A prior with less than this share beyond the posterior's median conflicts with the data.
+_TAIL = 1e-3
 
 
 def sample(
@@ -129,6 +131,13 @@ def _doubts(density: Density, values: Floats, summary: pd.DataFrame) -> Iterator
             f"The draws of {', '.join(edged)} reach the end of the prior that was assumed, so they "
             "depend on it. Give " + keyword("priors") + " of your own."
         )
+    for name, median in summary["median"].items():
+        share = density.priors[name].distribution.cdf(median)
+        if not density.priors[name].assumed and min(share, 1 - share) < _TAIL:
+            yield (
+                f"The data pull {name} to {median:.4g}, far into the tail of its prior, so the "
+                "posterior is a compromise that neither supports. Check the prior and its units."
+            )
     if density.failed > 0.02 * density.tried:
         yield (
             f"The model failed at {density.failed / density.tried:.0%} of the values that were "
