@@ -114,7 +114,7 @@ class Simulation(Task):
         end = float(times.max())
         equations.require_covered(np.array([t0, end]))
         self._kinds, self._after = _checked_summaries(summaries, after, t0, end)
-        followed = equations.watching() if self._kinds else equations
+        followed = equations.watching if self._kinds else equations
         chosen = plan(followed, t0, end, **options)
         self.requested, self.settings = check_backend(backend), chosen.attributes()
         self.integration = Integration(System(followed), chosen, times if times.ndim else None)
@@ -122,6 +122,8 @@ class Simulation(Task):
             self.settings |= {"summaries": " ".join(self._kinds), "after": self._after}
             gain = _DOPRI_GAIN if chosen.solver == "dopri8" else 1.0
             gain *= _TIMING_GAIN if any(kind.startswith("time") for kind in self._kinds) else 1.0
+            if followed.course.may_hide_humps and chosen.dt == np.inf:
+                chosen = dataclasses.replace(chosen, dt=(end - t0) / FORCED_STEPS)
             self.integration = dataclasses.replace(
                 self.integration,
                 plan=chosen.tightened(gain),
@@ -157,6 +159,14 @@ class Simulation(Task):
 
     def signature(self, backend: Backend) -> Signature:
         return self.integration.signature(backend)
+
+    def remedy(self) -> str:
+        if not self.definition.equations.course.can_slide.any():
+            return ""
+        return (
+            "A threshold on a state that only follows what it switches may be crossed ever faster; "
+            "if so, smooth it with jax.nn.sigmoid."
+        )
 
     def run(self, members: Members, backend: Backend) -> dict[str, np.ndarray]:
         if self._kinds:

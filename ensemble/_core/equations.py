@@ -14,7 +14,7 @@ from ensemble._core.errors import InputError
 from ensemble._core.events import freeze_events
 from ensemble._core.forcing import require_covered
 from ensemble._core.functions import Scope, one_number, real_vector, trace
-from ensemble._core.hints import keyword
+from ensemble._core.hints import Message, keyword
 from ensemble._core.named import Named
 from ensemble._core.types import Array, Floats
 from ensemble._tracing.derivatives import STEEP, guarded
@@ -77,6 +77,7 @@ class Equations:
         other.nonnegative, other.traces = nonnegative, self.traces
         return other
 
+    @functools.cached_property
     def watching(self) -> "Equations":
         """The same equations, for a run that follows their outputs closely."""
         other = copy.copy(self)
@@ -126,7 +127,7 @@ class Equations:
         p, y = self.split(values)
         if not self.starts:
             return y
-        derived = {name: start(p, apply=guarded)[0] for name, start in self.starts.items()}
+        derived = {name: guarded(start, p)[0] for name, start in self.starts.items()}
         pairs = zip(self.states, y)
         return jnp.stack(
             [jnp.where(x != x, derived[k], x) if k in derived else x for k, x in pairs]
@@ -169,7 +170,7 @@ class Equations:
 
     @functools.cached_property
     def _guarded(self) -> Callable:
-        return jax.jit(functools.partial(self.rates, apply=guarded))
+        return jax.jit(functools.partial(guarded, self.rates))
 
     @functools.cached_property
     def is_autonomous(self) -> bool:
@@ -178,11 +179,8 @@ class Equations:
 
     def require_autonomous(self, analysis: str, takes_period: bool = False) -> None:
         """Refuse a model that has events, or depends on t."""
-        advice = (
-            (" If it repeats in time, give " + keyword("forcing_period") + ".")
-            if takes_period
-            else ""
-        )
+        advice = Message(" If it repeats in time, ", "" if takes_period else "use regimes and ")
+        advice += "give " + keyword("forcing_period") + "."
         if self.events:
             names = ", ".join(repr(event.name) for event in self.events)
             raise InputError(

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from ensemble._tracing.frozen import Frozen, Operation, Step, Value
 
 STEEP = {"pow", "sqrt", "rsqrt", "cbrt", "log"}
+_EXPONENTIAL = {"exp", "exp2", "expm1", "cosh", "sinh"}
+_VAST = 1e250
 
 
 def forward_rule(fn: Callable, varied: list[int], ruled: list[int], is_reverse: bool) -> Callable:
@@ -74,15 +76,36 @@ def _apply_rule(*values: Any, linear: Frozen, num_args: int) -> list:
     return ruled(*values)
 
 
-def guarded(step: Step, *args: Any) -> list:
+def guarded(frozen: Frozen, *args: Any, ignores_stops: bool = False) -> list:
+    """The function's results, with forward derivatives that are not NaN for want of a limit.
+
+    One case is a steep function at zero. The other is 1 / (1 + exp(x)) where exp overflows: the
+    value is 0, and JAX's slope is inf / inf.
+    """
+    grown = set[Value]()
+    for step in frozen.steps:
+        if step.name in _EXPONENTIAL or not grown.isdisjoint(step.inputs):
+            grown.update(step.outputs)
+
+    def apply(step: Step, *inputs: Any) -> list:
+        if ignores_stops and step.name == "stop_gradient":
+            return list(inputs)
+        divides = step.name == "div" or (step.name == "integer_pow" and step.params["y"] < 0)
+        if divides and step.inputs[-1] in grown:
+            x = inputs[-1]
+            inputs = *inputs[:-1], jnp.where(jnp.abs(x) > _VAST, jax.lax.stop_gradient(x), x)
+        return _steep(step, *inputs) if step.name in STEEP else step(*inputs)
+
+    return frozen(*args, apply=apply)
+
+
+def _steep(step: Step, *args: Any) -> list:
     """A step whose forward derivative survives a state at exactly zero.
 
     JAX differentiates x**0.5 as (0.5 / sqrt(x)) * dx, which is NaN at x = 0 even if dx is 0, as it
     is for an absent species. Likewise (-2)**n has no derivative in n, even if n is not being
     varied. Here an argument that does not change adds nothing.
     """
-    if step.name not in STEEP:
-        return step(*args)
     steep = jax.custom_jvp(lambda *args: step(*args)[0])
 
     @steep.defjvp

@@ -75,11 +75,12 @@ class Switches:
 
     def held(self, position: int, args: Sequence, modes: jax.Array) -> jax.Array:
         """One of the function's results, for the given modes."""
-        return self._held.only(position)(*args, *self._apart(modes), apply=guarded)[0]
+        return guarded(self._held.only(position), *args, *self._apart(modes))[0]
 
     def quantities(self, args: Sequence, modes: jax.Array) -> jax.Array:
         """What each mode depends on. A mode rises with its quantity."""
-        return _joined(self._quantities(*args, *self._apart(modes), apply=_truly))
+        # It moves even where the user has stopped its gradient.
+        return _joined(guarded(self._quantities, *args, *self._apart(modes), ignores_stops=True))
 
     def levels(self, args: Sequence, modes: jax.Array) -> jax.Array:
         """Every level."""
@@ -127,8 +128,3 @@ def _sides(step: Step) -> range:
 
 def _joined(arrays: Sequence[jax.Array]) -> jax.Array:
     return jnp.concatenate([np.zeros(0), *(x.astype(jnp.float64).ravel() for x in arrays)])
-
-
-def _truly(step: Step, *inputs: Any) -> list:
-    """A quantity moves even where the user has stopped its gradient."""
-    return list(inputs) if step.name == "stop_gradient" else guarded(step, *inputs)

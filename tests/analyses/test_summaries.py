@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -128,3 +129,55 @@ def test_a_plateau_has_its_extreme_at_the_end_and_a_failure_has_none():
 def test_mistakes(options, message):
     with pytest.raises(en.InputError, match=message):
         en.simulate(SIR, t=5, **options)
+
+
+def _fished(season):
+    def taken(t, u, p):
+        return jnp.where(u.fish > p.limit, jnp.where(t % 1 < season, 40.0, 60.0), 0.0)
+
+    return en.Model(
+        lambda t, u, p: u.fish * (1 - u.fish / 100) - taken(t, u, p),
+        {"fish": 50.0},
+        {"limit": 20.0},
+        outputs={"catch": taken},
+    )
+
+
+@SLOW
+@pytest.mark.parametrize("season", [1.0, 0.5])
+def test_an_output_while_sliding_is_the_mixture_of_its_sides(backend, season):
+    model, space, growth = _fished(season), en.grid(limit=[20, 30]), np.array([16, 21])
+    result = en.simulate(model, space, t=30, summaries=ALL, after=20, backend=backend)
+    for name in "catch", "catch_min", "catch_max", "catch_mean":
+        assert_allclose(result[name], growth, rtol=1e-5, err_msg=name)
+    series = en.simulate(model, space, t=np.arange(20, 22, 0.25), backend=backend)
+    assert_allclose(series["catch"], np.repeat(growth[:, None], 8, axis=1), rtol=1e-5)
+
+
+@SLOW
+def test_a_fit_through_an_output_while_sliding():
+    data = pd.DataFrame({"catch": 21.0}, index=pd.Index(np.arange(10.0, 16), name="t"))
+    data["catch"] += [0.1, -0.1] * 3
+    fit = en.fit(_fished(1.0), data, free={"limit": (10, 45)})
+    assert_allclose(fit.values["limit"], 30, rtol=1e-4)
+
+
+@SLOW
+def test_a_narrow_hump_and_a_pole_in_outputs(backend):
+    outputs = {"hump": lambda t, u, p: jnp.exp(-(((u.x - 61.3) / 0.2) ** 2))}
+    ramp = en.Model(lambda t, u, p: 1.0, {"x": 0.0}, outputs=outputs)
+    result = en.simulate(ramp, t=100, summaries=ALL, backend=backend)
+    found = [result.hump_max, result.hump_time_of_max, result.hump_integral]
+    assert_allclose(found, [1, 61.3, 0.2 * np.sqrt(np.pi)], rtol=1e-5)
+    outputs = {"pole": lambda t, u, p: 1 / (u.x - np.pi) ** 2}
+    ramp = en.Model(lambda t, u, p: 1.0, {"x": 0.0}, outputs=outputs)
+    result = en.simulate(ramp, t=5, summaries=["max", "integral"], backend=backend)
+    assert result.pole_max.isnull() and result.pole_integral.isnull()
+    assert_allclose(result.x_integral, 12.5)
+
+
+@SLOW
+def test_a_peak_just_before_the_end_keeps_its_time(backend):
+    when = np.log(10) / 0.9
+    result = en.simulate(BODY, t=when + 0.01, summaries=["time_of_max"], backend=backend)
+    assert_allclose(result.blood_time_of_max, when, rtol=1e-5)

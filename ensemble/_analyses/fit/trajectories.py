@@ -15,7 +15,7 @@ from ensemble._core.model import definition_of
 from ensemble._core.types import Array, Floats
 from ensemble._methods.integration.block import Integration
 from ensemble._methods.integration.plan import Plan, plan
-from ensemble._methods.integration.systems import Sensitivities, System, along_each
+from ensemble._methods.integration.systems import Outputs, Sensitivities, System, along_each
 
 _MIN_SEGMENTS, _MAX_SEGMENTS = 12, 120
 
@@ -24,14 +24,12 @@ _MIN_SEGMENTS, _MAX_SEGMENTS = 12, 120
 class _WithOutputs(Sensitivities):
     """Each reported row holds the model's outputs after its states."""
 
-    def observe(self, t: Array, y: Array, values: Array) -> Array:
-        states, tangents = self.split(super().observe(t, y, values))
+    def observe(self, outputs: Outputs, y: Array, values: Array) -> Array:
+        states, tangents = self.split(super().observe(outputs, y, values))
         p = self.equations.split(values)[0]
         changes = np.eye(len(values))[list(self.wrt), : len(p)]
-        outputs, slopes = along_each(
-            lambda y, p: self.equations.observe(t, y, p), (states, p), (tangents, changes)
-        )
-        return jnp.vstack([jnp.append(states, outputs), jnp.hstack([tangents, slopes])]).ravel()
+        seen, slopes = along_each(outputs, (states, p), (tangents, changes))
+        return jnp.vstack([jnp.append(states, seen), jnp.hstack([tangents, slopes])]).ravel()
 
 
 class Trajectories:

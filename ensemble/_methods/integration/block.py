@@ -72,7 +72,10 @@ class Integration:
     def _leg(self, backend: Backend, is_stiff: bool, can_slide: bool) -> Leg:
         is_sampled = self.times is not None or self.make_leg is not Trajectory
         options = backend.is_fused, is_stiff, can_slide, is_sampled, backend.unrolls
-        return self.make_leg(self.plan.integrator(self.system, *options, self.is_dense))
+        system = self.system
+        if can_slide and self.make_leg is Trajectory:  # Its outputs need both sides too.
+            system = dataclasses.replace(system, equations=system.equations.watching)
+        return self.make_leg(self.plan.integrator(system, *options, self.is_dense))
 
     def _relay(
         self, members: Members, backend: Backend, marks: Floats | None, can_slide: bool

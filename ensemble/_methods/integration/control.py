@@ -25,7 +25,7 @@ from ensemble._methods.integration.progress import (
 )
 from ensemble._methods.integration.steppers import Stepper, Trial
 from ensemble._methods.integration.stiffness import first_watch
-from ensemble._methods.integration.systems import Flow, System
+from ensemble._methods.integration.systems import Flow, Outputs, System
 from ensemble._methods.selects import larger, most, pick, smaller
 
 #: A step aims at this share of the length that its error would allow,
@@ -81,6 +81,10 @@ class Integrator:
     def field(self, given: Given, switching: object) -> VectorField:
         """The derivatives of the whole vector during a step."""
         return self.system.field(given.values, self.flow(given, switching))
+
+    def outputs(self, given: Given, t: Array, z: Array, switching: object) -> Outputs:
+        """The model's outputs where the member is."""
+        return functools.partial(self.system.equations.observe, given.settings.t0 + t)
 
     def start(self, given: Given) -> Progress:
         """A member at t0."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ensemble._methods.integration.arcs import Arc
 from ensemble._methods.integration.progress import TINY, Progress, Segment, blur, shortest_step
 from ensemble._methods.integration.trajectory import Trajectory
 from ensemble._methods.selects import larger, pick, smaller
+from ensemble._methods.switching.integrator import SwitchedIntegrator
 from ensemble._tracing.rounding import term_sizes
 
 KINDS = "min", "max", "mean", "integral", "time_of_min", "time_of_max"
@@ -24,6 +25,10 @@ _BEYOND = {"min": operator.lt, "max": operator.gt}
 #: A step shorter than this share of the span is never taken again for the summaries' sake.
 _FINEST = 1e-8
 _OUTPUT_DEGREE = 6
+#: An output has a pole if even the finest steps leave this share of its integral in doubt.
+_UNRESOLVED = 1e-5
+#: An extreme is no ripple if its step's slope changes by so many tolerances.
+_SHARP = 30.0
 
 
 class Tally(NamedTuple):
@@ -55,8 +60,9 @@ class Summarising(Trajectory):
     def _gathered(self) -> list[str]:
         kinds = {"integral" if x == "mean" else x for x in self.kinds}
         kinds |= {x.removeprefix("time_of_") for x in kinds}
+        kinds |= {x.replace("time", "sharpness") for x in kinds}
         # An output that is not a number somewhere spoils its integral, and so is noticed.
-        return sorted(kinds | {"integral"} if self._has_outputs else kinds)
+        return sorted(kinds | {"integral", "doubt"} if self._has_outputs else kinds)
 
     def _after(self, given: Given) -> Array:
         return given.values[self.integrator.system.equations.size]
@@ -102,7 +108,8 @@ class Summarising(Trajectory):
             )
         elif stepper.is_fixed:  # It cannot land on the time from which to count.
             start = larger((after - segment.t0) / h, 0.0)
-        parts = [self._gather(segment, *part, start, end) for part in self._arcs(given, segment)]
+        stride = state.progress.h
+        parts = [self._gather(segment, *x, start, end, stride) for x in self._arcs(given, segment)]
         seen, is_rough = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
         if not stepper.is_fixed:
             is_kept = ~(counts & is_rough.any() & (h > _FINEST * settings.span))
@@ -114,14 +121,12 @@ class Summarising(Trajectory):
             is_record = counts & _BEYOND[kind](seen[kind], found[kind])
             for name in (name for name in state.found if name.endswith(kind)):
                 found[name] = jnp.where(is_record, seen[name], found[name])
-        if "integral" in found:
-            found["integral"] = jnp.where(
-                counts, found["integral"] + seen["integral"], found["integral"]
-            )
+        for kind in sorted(found.keys() & {"integral", "doubt"}):
+            found[kind] = jnp.where(counts, found[kind] + seen[kind], found[kind])
         return Tally(progress, found), segment
 
     def _arcs(self, given: Given, segment: Segment) -> list[tuple[Arc, Array, Any]]:
-        """Each with the error that it may have, and whether it has more already."""
+        """Each with the error that it may have, and the error that it has, if that is known."""
         settings, stepper = given.settings, self.integrator.stepper
         equations, h = self.integrator.system.equations, segment.t1 - segment.t0
         if segment.switching is not None:  # A step of no length has no slopes.
@@ -133,19 +138,19 @@ class Summarising(Trajectory):
             )
         states = arcs.of_states(segment, stepper, len(equations.states), is_exact=True)
         sizes = self.integrator.sizes(states.last)
-        found = [
-            (states, 2 * settings.rtol * sizes + (settings.atol + TINY), np.zeros(len(sizes), bool))
-        ]
+        found = [(states, 2 * settings.rtol * sizes + (settings.atol + TINY), None)]
         if not self._has_outputs:
             return found
-        p = equations.split(given.values)[0]
+        p, integrator = equations.split(given.values)[0], cast(SwitchedIntegrator, self.integrator)
+        if segment.switching is not None:
+            held = integrator.held_by_outputs(given, segment.t0, segment.y0, segment.switching)
 
         def observe(s: Any) -> Array:
             y = self.integrator.reported(states.at(s))
             point = Moment.at(settings.t0, segment.t0 + s * h, y, p)
             if segment.switching is None:
                 return equations.observe(point.t, y, p)
-            return equations.course.watched(point, segment.switching.held.modes)
+            return integrator.sides.outputs(point, held)
 
         outputs, error = arcs.of_function(observe, _OUTPUT_DEGREE)
         t, plain = settings.t0 + segment.t1, equations.observed.without_rules()
@@ -153,19 +158,30 @@ class Summarising(Trajectory):
         allowed = settings.rtol * (jnp.abs(outputs.first) + jnp.abs(outputs.last)) + TINY
         allowed += 1e-12 * jnp.nan_to_num(term_sizes(plain, t, states.last, p)[0], posinf=0.0)
         allowed += 1e4 * blur(settings.t0, segment.t1) * change / (h + TINY)
-        return [*found, (outputs, allowed, error > allowed)]
+        return [*found, (outputs, allowed, None if stepper.is_fixed else error)]
 
     def _gather(
-        self, segment: Segment, arc: Arc, allowed: Array, is_rough: Any, start: Any, end: Any
+        self,
+        segment: Segment,
+        arc: Arc,
+        allowed: Array,
+        error: Array | None,
+        start: Any,
+        end: Any,
+        stride: Array,
     ) -> tuple[dict[str, Array], Array]:
         """Each kind over the part of this step between two shares; and which are in doubt."""
         h, kinds = segment.t1 - segment.t0, self._gathered
         is_whole = isinstance(start, float), isinstance(end, float)
-        seen: dict[str, Array] = {}
+        seen = {"doubt": jnp.zeros_like(arc.first)}
+        is_rough = jnp.zeros(len(arc.first), bool)
+        if error is not None:
+            is_rough = error > allowed
+            seen["doubt"] = h * (jnp.where(is_rough, error, 0.0) - _UNRESOLVED * jnp.abs(arc.mean))
         if "integral" in kinds:
             seen["integral"] = h * (arc.mean if all(is_whole) else arc.area(end) - arc.area(start))
         if _BEYOND.keys().isdisjoint(kinds):
-            return seen, is_rough
+            return {kind: seen[kind] for kind in kinds}, is_rough
         is_timed = any(kind.startswith("time") for kind in kinds)
         turn = arc.turn(3 if is_timed or len(arc.terms) > 4 else 1)
         is_rough |= arc.wavers(turn.exists, allowed)
@@ -176,12 +192,15 @@ class Summarising(Trajectory):
         )
         first = arc.first if is_whole[0] else arc.at(start)
         last = arc.last if is_whole[1] else arc.at(end)
+        # As it would be in a step that was not cut short.
+        sharpness = jnp.abs(arc.slopes[0] - arc.slopes[1]) / allowed * (stride / h) ** 2
         for kind in (kind for kind in kinds if kind in _BEYOND):
             best, share = first, start + jnp.zeros_like(first)
             for value, place, is_there in (turn.value, turn.share, exists), (last, end, True):
                 is_better = is_there & _BEYOND[kind](value, best)
                 best, share = jnp.where(is_better, value, best), jnp.where(is_better, place, share)
             seen |= {kind: best, f"time_of_{kind}": segment.t0 + share * h}
+            seen[f"sharpness_of_{kind}"] = sharpness
         return {kind: seen[kind] for kind in kinds}, is_rough
 
     def conclude(self, given: Given, state: Any) -> dict[str, Array]:
@@ -191,13 +210,14 @@ class Summarising(Trajectory):
         is_known = (results["status"] == Status.SUCCESS) & (duration >= 0)
         if "integral" in found:
             found["mean"] = found["integral"] / duration
-            is_known &= ~jnp.isnan(found["integral"])
+            is_known &= ~jnp.isnan(found["integral"]) & ~(found.get("doubt", 0.0) > jnp.zeros(()))
         for kind in sorted(found.keys() & _BEYOND.keys()):
             best, name = found[kind], f"time_of_{kind}"
-            found[kind] = jnp.concatenate([self.integrator.reported(best[:n]), best[n:]])
+            best = found[kind] = jnp.concatenate([self.integrator.reported(best[:n]), best[n:]])
             if name in found:
                 # What levels off is at its extreme at the end, not where rounding has it.
                 is_level = jnp.abs(best - final[: len(best)]) <= 10 * settings.rtol * jnp.abs(best)
+                is_level &= ~(found[f"sharpness_of_{kind}"] > _SHARP) | (best == 0)
                 is_level &= (found[name] < progress.t - 0.02 * progress.h) & (
                     found[name] > self._after(given)
                 )

@@ -15,6 +15,8 @@ from ensemble._tracing.host import on_host
 
 #: The states' derivatives, as a function of (time since t0, y, p).
 Flow: TypeAlias = Callable[[Array, Array, Array], Array]
+#: The model's outputs at one time, as a function of (y, p).
+Outputs: TypeAlias = Callable[[Array, Array], Array]
 
 #: A derivative that should be 0 is the rounding error of terms as large as its state.
 _ROUNDING = 1e-14
@@ -85,9 +87,9 @@ class System:
         """What each component's error is relative to, given the components' own sizes."""
         return sizes
 
-    def observe(self, t: Array, y: Array, values: Array) -> Array:
+    def observe(self, outputs: Outputs, y: Array, values: Array) -> Array:
         """What is reported at a saved time: the states, then the model's outputs."""
-        return jnp.concatenate([y, self.equations.observe(t, y, self.equations.split(values)[0])])
+        return jnp.concatenate([y, outputs(y, self.equations.split(values)[0])])
 
 
 def along_each(fn: Callable, args: tuple, changes: tuple) -> tuple[Array, Array]:
@@ -134,7 +136,7 @@ class Sensitivities(System):
         y, tangents = self.split(sizes)
         return jnp.concatenate([y, (tangents + _ROUNDING / rtol * y[None]).ravel()])
 
-    def observe(self, t: Array, y: Array, values: Array) -> Array:
+    def observe(self, outputs: Outputs, y: Array, values: Array) -> Array:
         states, tangents = self.split(y)
         return jnp.concatenate([states, (tangents / self._units(values)).ravel()])
 

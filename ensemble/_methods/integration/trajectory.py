@@ -56,8 +56,9 @@ class Trajectory(Leg):
         late = jnp.where(has_recovered.any(), Status.UNDERFLOW, Status.SUCCESS)
         late = jnp.where((jnp.abs(state.y) < HUGE).all(), late, Status.UNBOUNDED)
         status = jnp.where(state.status == Status.SUCCESS, late.astype(jnp.int32), state.status)
-        t, y = given.settings.t0 + state.t, self.integrator.reported(state.y)
-        final = self.integrator.system.observe(t, y, given.values)
+        y = self.integrator.reported(state.y)
+        outputs = self.integrator.outputs(given, state.t, y, state.switching)
+        final = self.integrator.system.observe(outputs, y, given.values)
         return {
             "final": jnp.where(status == Status.SUCCESS, final, jnp.nan),
             "status": status.astype(jnp.int8),
@@ -72,7 +73,8 @@ class Trajectory(Leg):
     def sample(self, given: Given, segment: Segment, mark: Array) -> Array:
         system, z = self.integrator.system, self.integrator.state_at(segment, mark)
         z = self.integrator.reported(z)
-        observed = system.observe(given.settings.t0 + mark, z, given.values)
+        outputs = self.integrator.outputs(given, mark, z, segment.switching)
+        observed = system.observe(outputs, z, given.values)
         if not self.with_slopes:
             return observed
         flow, p = (

@@ -52,7 +52,7 @@ def act(events: tuple[FrozenEvent, ...], fires: Array, point: Moment) -> Array:
     """The states after the event that `fires`."""
     y = point.y
     for event, is_firing in zip(events, fires):
-        y = jnp.where(is_firing, event.action(point.t, point.y, point.p, apply=guarded)[0], y)
+        y = jnp.where(is_firing, guarded(event.action, point.t, point.y, point.p)[0], y)
     return y
 
 

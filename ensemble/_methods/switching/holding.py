@@ -10,13 +10,15 @@ import numpy as np
 
 from ensemble._core.course import Course, Moment
 from ensemble._core.types import Array
-from ensemble._methods.integration.progress import EPSILON
-from ensemble._methods.selects import pick
+from ensemble._methods.integration.progress import EPSILON, TINY, blur
+from ensemble._methods.selects import larger, least, pick
 
 #: Surfaces at a smaller angle than this are one.
 _PARALLEL = 1e-9
 #: A state at 0 is moved by this share of the largest, to see which surfaces it tilts.
 _LEAST_SIZE = 1e-6
+#: A sliding orbit may drift from its surface by so many tolerances.
+_DRIFT = 300
 
 
 class Slide(NamedTuple):
@@ -60,6 +62,14 @@ class Sides:
     def rates(self, point: Moment, held: Held) -> Array:
         """The states' derivatives."""
         return self.course.rates(point, held.modes)
+
+    def outputs(self, point: Moment, held: Held) -> Array:
+        """The model's outputs, if they are watched."""
+        return self.course.watched(point, held.modes)
+
+    def resumed(self, point: Moment, held: Held, since: Array, rtol: Array) -> Held:
+        """What the outputs hold, so long after the last switch."""
+        return held
 
     def levels(self, point: Moment, held: Held) -> Array:
         """Numbers that are positive for as long as `held` is right."""
@@ -121,6 +131,29 @@ class Sliding(Sides):
         is_noise = jnp.abs(mixed) < 8 * EPSILON * (jnp.abs(here) + jnp.abs(there))
         mixed -= jax.lax.stop_gradient(jnp.where(is_noise, mixed, 0.0))
         return jnp.where(is_sliding(held) & (pushes[0] + pushes[1] != 0), mixed, here)
+
+    def outputs(self, point: Moment, held: Held) -> Array:
+        """The same mixture of their two sides: the average over the switching to and fro."""
+        assert held.slide is not None
+        here, there = (self.course.watched(point, x) for x in (held.modes, held.slide.other))
+        pushes = self._sides(point, held)[1]
+        share = jnp.where(pushes[0] + pushes[1] != 0, pushes[0] / (pushes[0] + pushes[1]), 0.0)
+        return jnp.where(is_sliding(held), here + share * (there - here), here)
+
+    def resumed(self, point: Moment, held: Held, since: Array, rtol: Array) -> Held:
+        """The slide, if that switch broke one off and the orbit is about to be caught again."""
+        switches, slope = self.course.switches, self.course.rates(point, held.modes)
+        level, rate = along(lambda at: self.levels(at, held), point, slope)
+        sizes, instant = self.sizes(point, held), 100 * blur(point.t0, point.elapsed) + TINY
+        margin = _DRIFT * rtol * sizes - rate * (instant + rtol / _DRIFT * point.elapsed)
+        is_near = self.of_levels(self.course.can_slide) & (rate < 0)
+        is_near &= level - rate * since <= margin
+        delay = (2 * larger(level, 0.0) + 64 * EPSILON * sizes) / -rate + instant
+        delay = jnp.where(is_near.any(), least(jnp.where(is_near, delay, jnp.inf)), 0.0)
+        beyond = Moment.at(point.t0, point.elapsed + delay, point.y + delay * slope, point.p)
+        modes = switches.decide(beyond, ~switches.by_state, held.modes)
+        again = self.after(point, held, modes, is_near)[0]
+        return pick(is_sliding(again), again, held)
 
     @functools.partial(jax.jit, static_argnums=0)
     def levels(self, point: Moment, held: Held) -> Array:

@@ -20,7 +20,7 @@ from ensemble._methods.integration.progress import (
     blur,
     shortest_step,
 )
-from ensemble._methods.integration.systems import Flow
+from ensemble._methods.integration.systems import Flow, Outputs
 from ensemble._methods.selects import larger, least, most, pick, smaller
 from ensemble._methods.switching import crossings, firing
 from ensemble._methods.switching.crossings import Crossings, Levels
@@ -67,6 +67,20 @@ class SwitchedIntegrator(Integrator):
     def flow(self, given: Given, switching: Any) -> Flow:
         t0 = given.settings.t0
         return lambda t, y, p: self.sides.rates(Moment.at(t0, t, y, p), switching.held)
+
+    def held_by_outputs(self, given: Given, t: Array, z: Array, now: Switching) -> Held:
+        """What is held at this point, but for the instant's break in a slide at another switch."""
+        point = self.point(given, t, z)
+        return self.sides.resumed(point, now.held, t - now.last, given.settings.rtol)
+
+    def outputs(self, given: Given, t: Array, z: Array, switching: Any) -> Outputs:
+        plain = super().outputs(given, t, z, switching)
+        if not (self.can_slide and self.system.equations.is_watching):
+            return plain
+        held, t0 = self.held_by_outputs(given, t, z, switching), given.settings.t0
+        return lambda y, p: jnp.where(
+            is_sliding(held), self.sides.outputs(Moment.at(t0, t, y, p), held), plain(y, p)
+        )
 
     def start(self, given: Given) -> Progress:
         z, zero, course = self.system.initial(given.values), jnp.zeros(()), self.sides.course
