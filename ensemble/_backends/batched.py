@@ -129,7 +129,10 @@ def run_alone(loops: Sequence[Loop], given: Given, marks: Array | None = None) -
         return batch, is_handed_over(batch)[0]
 
     carry = begin(loops[0], given, marks), real[0]
-    batch = (jax.lax.while_loop(lambda c: c[1], relay, carry) if loops[1:] else relay(carry))[0]
+    if loops[1:]:
+        batch = jax.lax.while_loop(lambda c: c[1], relay, carry)[0]
+    else:
+        batch = advance(loops[0], given, marks, carry[0], real, 0, jnp.inf)[0]
     results = _over_members(loops[0].finish, 1)(given, batch.state)
     results = {name: x[..., 0] for name, x in results.items()}
     return results if batch.samples is None else {**results, "samples": batch.samples[:, 0]}

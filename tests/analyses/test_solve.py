@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from support import states_of
 
 import ensemble as en
@@ -66,3 +67,12 @@ def test_a_failure_is_nan_with_a_warning():
         assert np.isnan(en.solve(LOGISTIC, {"K": -1.0}, TIMES)).all()
     with pytest.raises(en.InputError, match="Did you mean 'K'"):
         en.solve(LOGISTIC, {"k": 1.0}, TIMES)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["tsit5", "dopri8", "rodas5p", "rk4"])
+def test_each_named_solver(solver):
+    decay = en.Model(lambda t, u, p: -p.k * u.x, {"x": 1.0}, {"k": 1.0})
+    options = {"solver": solver, "dt": 0.01 if solver == "rk4" else None}
+    found = jax.value_and_grad(lambda k: en.solve(decay, {"k": k}, 2.0, **options)[0])(0.5)
+    assert_allclose(found, [np.exp(-1), -2 * np.exp(-1)], rtol=1e-5)
