@@ -63,6 +63,8 @@ def solve(
         -0.7358
     """
     equations = definition_of(model).equations
+    if is_traced(t0):
+        raise InputError("t0 cannot be traced. Shift the model's time by a parameter instead.")
     member, t0 = member_values(model, values), checks.number(t0, "t0")
     if is_traced(t):
         if jnp.ndim(t) > 1 or (solver == "rk4" and dt is None):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ensemble._core.errors import InputError
 from ensemble._core.model import Model, definition_of
+from ensemble._core.named import Named
 from ensemble._core.types import Array
 from ensemble._tracing.host import on_host
 
@@ -21,7 +22,8 @@ def member_values(model: Model, values: Mapping[str, Any] | None) -> tuple[Array
     """A member as separate float64 scalars, so that JAX can tell which ones are differentiated."""
     definition = definition_of(model)
     if values is not None and not isinstance(values, Mapping):
-        raise InputError(f"values must be a dict such as {{'r': 0.5}}, but got {values!r}.")
+        got = "all of p. Name each, as in {'r': p.r}" if isinstance(values, Named) else repr(values)
+        raise InputError(f"values must be a dict such as {{'r': 0.5}}, but got {got}.")
     member: list[Any] = definition.vector.tolist()
     for name, value in (values or {}).items():
         if is_traced(value) and jnp.ndim(value):

@@ -83,6 +83,8 @@ def checked_header(path: Path, job: Job) -> Header:
         )
     different = differences(job, stored)
     if different:
+        if "function" in job.task.settings:
+            different = [x.replace("settings", "settings or function") for x in different]
         began = keyword("backend", name := str(header.attrs.get("backend")))
         raise InputError(
             f"The store {path} holds another sweep: it differs in its {' and '.join(different)}. "

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import ensemble as en
 
 DECAY = en.Model(lambda t, u, p: (-p.k * u.x, p.k * u.x), {"x": 1.0, "y": 0.0}, {"k": 1.0})
+GROWTH = en.Model(lambda t, u, p: p.k * u.x**2, {"x": 1.0}, {"k": 1.0})
+HARVESTED = en.Model(lambda t, u, p: u.x * (1 - u.x) - p.k * u.x, {"x": 0.5}, {"k": 0.5})
 SPACE = en.grid(k=np.linspace(0.1, 2, 7), size=[1.0, 3.0])
 TIMES = np.array([0.0, 1.0, 2.5])
 
@@ -49,16 +51,51 @@ def test_equilibria_inner_maps_and_times_that_vary():
 
 
 def test_a_failed_solve_cannot_pass_for_an_answer():
-    growth = en.Model(lambda t, u, p: p.k * u.x**2, {"x": 1.0}, {"k": 1.0})
     with pytest.warns(en.EnsembleWarning):
         result = en.sweep(
-            lambda p: jnp.where(en.solve(growth, {"k": p.k}, 1.0)[0] > 5, 1.0, jnp.sqrt(p.k)),
+            lambda p: jnp.where(en.solve(GROWTH, {"k": p.k}, 1.0)[0] > 5, 1.0, jnp.sqrt(p.k)),
             en.grid(k=[0.25, 2, -1]),
         )
     assert_allclose(result.value, [0.5, np.nan, np.nan])
     assert (
         result.status[0] == 0 and result.status[1] > 0 and result.status[2] == en.Status.NOT_FINITE
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("solved", "first", "status"),
+    [
+        (lambda k: en.solve_equilibrium(HARVESTED, {"k": k})[0], 0.75, "NONE_FOUND"),
+        (lambda k: en.solve(GROWTH, {"k": k}, 1.0)[0], 4 / 3, "UNBOUNDED"),
+        (lambda k: en.solve(GROWTH, {"k": 1.0}, k)[0], 4 / 3, "UNBOUNDED"),
+        (
+            lambda k: jax.vmap(lambda k: en.solve(GROWTH, {"k": k}, 1.0)[0])(k[None])[0],
+            4 / 3,
+            "NOT_FINITE",
+        ),
+    ],
+    ids=["equilibrium", "fused", "times that vary", "mapped"],
+)
+def test_a_failure_counts_where_it_reaches_a_result(solved, first, status):
+    def hidden(p):
+        x = solved(p.k)
+        again = en.solve(DECAY, {"k": jnp.where(x > 0, 1.0, 2.0)}, 1.0)[0]
+        return {"x": x, "count": jnp.sum(x > jnp.arange(1.0)), "again": again, "apart": 2 * p.k}
+
+    def guarded(p):
+        x = solved(p.k)
+        untaken = jax.lax.cond(p.k < 1, solved, lambda k: -1.0, p.k)
+        return {"untaken": untaken, "tested": jnp.where(jnp.isnan(x), -1.0, x)}
+
+    space = en.grid(k=[0.25, 2])
+    with pytest.warns(en.EnsembleWarning, match=status.lower()):
+        result = en.sweep(hidden, space)
+    assert result.status.values.tolist() == [0, en.Status[status]]
+    expected = [[first, np.nan], [1, -1], [np.exp(-1), np.nan], [0.5, 4]]
+    assert_allclose(result.drop_vars("status").to_array(), expected, rtol=1e-5)
+    result = en.sweep(guarded, space)
+    assert_allclose(result.to_array(), [[first, -1], [first, -1], [0, 0]], rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -69,7 +106,7 @@ def test_a_store_knows_which_equations_were_solved(tmp_path):
     first = en.sweep(of(DECAY), SPACE, store=tmp_path).load()
     xr.testing.assert_identical(en.sweep(of(DECAY), SPACE, store=tmp_path).load(), first)
     other = en.Model(lambda t, u, p: (-2 * p.k * u.x, p.k * u.x), DECAY.states, DECAY.params)
-    with pytest.raises(en.InputError, match="holds another sweep"):
+    with pytest.raises(en.InputError, match="its settings or function"):
         en.sweep(of(other), SPACE, store=tmp_path)
     assert_allclose(en.sweep(of(other), SPACE).value, first.value**2, rtol=1e-5)
 
@@ -93,6 +130,8 @@ def test_on_a_cluster():
         (lambda p: p.r, "Unknown name of the space 'r'"),
         (lambda p: None, "has a NoneType"),
         (lambda p: {"k": p.k}, "'k' clashes"),
+        (lambda p: en.solve(DECAY, p, 1.0), "Name each"),
+        (lambda p: en.solve(DECAY, {}, 9.0, t0=p.k), "t0 cannot be traced"),
         (lambda p: 1j * p.k, "real numbers"),
         (lambda p: 1 if p.k > 1 else 0, "jnp.where"),
     ],

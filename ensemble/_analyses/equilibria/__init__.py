@@ -1,7 +1,7 @@
 """Equilibria and their stability."""
 
 from ensemble._analyses.equilibria.every import equilibria
-from ensemble._analyses.equilibria.implicit import solve_equilibrium
+from ensemble._analyses.equilibria.implicit import is_search, solve_equilibrium
 from ensemble._analyses.equilibria.interior import InteriorEquilibrium, interior_equilibrium
 from ensemble._analyses.equilibria.table import equilibrium_table
 
@@ -10,5 +10,6 @@ __all__ = [
     "equilibria",
     "equilibrium_table",
     "interior_equilibrium",
+    "is_search",
     "solve_equilibrium",
 ]

@@ -81,3 +81,8 @@ def _equilibrium_jvp(
         x, params = _equilibrium(equations, typical, *primals), equations.split(primals[0])[0]
         slopes = in_float64(functools.partial(_slopes, equations), x, *params) if params else []
         return x, sum(map(jnp.multiply, slopes, tangents[0]), jnp.zeros_like(x))
+
+
+def is_search(fn: Any) -> bool:
+    """Whether this argument of `in_float64` is the search for an equilibrium."""
+    return getattr(fn, "func", None) is _find

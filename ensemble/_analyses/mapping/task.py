@@ -46,7 +46,8 @@ def sweep(
 
     Returns:
         A dataset with a variable for each key, or else `value`; and `status`. The axes of an array
-        `x` are `x_dim_0` and so on. A member has failed if a solve has, or if a result is NaN.
+        `x` are `x_dim_0` and so on. A member has failed if a result is NaN, or rests on a
+        solve that failed.
 
     Example:
         >>> import ensemble as en
@@ -76,6 +77,11 @@ class _Mapping(Task):
 
         order: list[str] = []
         traced = trace(on_vector, [(len(names),)], "The function", (), "p")
+        for name in {"", "status", *names}.intersection(order):
+            raise InputError(
+                f"The key {name!r} clashes with 'status' or a name of the space, or is empty. "
+                "Give that result another."
+            )
         if not order:
             raise InputError("The function returned an empty dict. Give it a result.")
         frozen, self._names = traced.frozen.without_rules(), list(traced.results)
@@ -103,14 +109,16 @@ class _Mapping(Task):
         return super().footprint() + 16 * self._staged.size
 
     def run(self, members: Members, backend: Backend) -> dict[str, np.ndarray]:
-        outputs, status = self._staged.run(members, backend)
-        results = {name: np.moveaxis(x, -1, 0) for name, x in zip(self._names, outputs)}
-        has_failed = status != Status.SUCCESS
+        found = dict(zip(self._names, zip(*self._staged.run(members, backend))))
+        results, status = {}, np.zeros(len(members), np.int8)
         for name, field in self.fields[:-1]:
-            values = results[name] = results[name].astype(field.dtype)
-            values[has_failed] = field.fill
+            output, cause = found[name]
+            values = results[name] = np.moveaxis(output, -1, 0).astype(field.dtype)
+            values[cause > 0] = field.fill
             is_lost = (values != values).reshape(len(values), -1).any(axis=1)
-            status[is_lost & ~has_failed] = Status.NOT_FINITE
+            status[is_lost & (status == Status.SUCCESS)] = Status.NOT_FINITE
+            is_first = (cause > 0) & np.isin(status, (Status.SUCCESS, Status.NOT_FINITE))
+            status[is_first] = cause[is_first]
         return results | {"status": status}
 
 
