@@ -141,11 +141,11 @@ def regimes(
     from ensemble._cli.rows import Gridded
 
     def draw(figure: Any) -> None:
-        from ensemble._cli import plots
         from ensemble._report.figures import long_run_map
 
         if len(axes) == 1:
-            plots.attractors(figure, result, axes, names)
+            ax = en.plot.regime_map(result, states=names, ax=figure.add_subplot())
+            ax.set_xscale("log" if next(iter(axes.values())).is_log else "linear")
         else:
             long_run_map(figure.add_subplot(), loaded, result)
 

@@ -1,5 +1,6 @@
 """The figure that `--plot` gives for each kind of sweep."""
 
+import json
 import math
 from collections.abc import Sequence
 
@@ -37,40 +38,25 @@ def over_grid(
     figure: Figure, result: xr.Dataset, axes: dict[str, Values], names: Sequence[str]
 ) -> None:
     """Variables as lines over one axis, or as maps over two."""
+    has_failed = result["status"] != 0
+    # Whole numbers and flags have no NaN, and their fill would be drawn as a result.
+    result = result.assign(
+        {x: result[x].where(~has_failed) for x in names if result[x].dtype.kind != "f"}
+    )
     if len(axes) == 2:
         for ax, name in zip(panels(figure, len(names)), names):
             plot.heatmap(result[name], ax=ax)
         return
-    ax, result = _along(figure, axes), result.sortby(list(axes))
-    x = result[next(iter(axes))]
-    for i, name in enumerate(names):
-        style = ".-" if len(x) <= 30 else "-"
-        ax.plot(x, result[name], style, color=_style.colour(i), label=_style.text(name))
-    _finish(ax, axes, names)
-
-
-def attractors(
-    figure: Figure, result: xr.Dataset, axes: dict[str, Values], names: Sequence[str]
-) -> None:
-    """Each state's mean and range on the attractor, over one axis."""
-    result = result.sortby(list(axes))
-    # An undecided member's statistics are not those of an attractor.
-    undecided = result["regime"].attrs["flag_meanings"].split().index("undecided")
-    result = result.where(result["regime"] != undecided)
-    ax, x = _along(figure, axes), result[next(iter(axes))]
-    for i, name in enumerate(names):
-        low, mean, high = (result[f"{name}_{part}"] for part in ("min", "mean", "max"))
-        ax.fill_between(x, low, high, color=_style.colour(i), alpha=0.25, linewidth=0)
-        ax.plot(x, mean, ".-", markersize=3, color=_style.colour(i), label=_style.text(name))
-    ax.set_title("long-run mean and range", fontsize="medium")
-    _finish(ax, axes, names)
-
-
-def _along(figure: Figure, axes: dict[str, Values]) -> Axes:
-    return figure.add_subplot(xscale="log" if next(iter(axes.values())).is_log else "linear")
-
-
-def _finish(ax: Axes, axes: dict[str, Values], names: Sequence[str]) -> None:
-    _style.label_axes(ax, *axes, names[0] if len(names) == 1 else "state")
-    if len(names) > 1:
-        ax.legend(fontsize="small")
+    result, (name, axis) = result.sortby(list(axes)), next(iter(axes.items()))
+    # States share axes. Times, counts and the like each have a scale of their own.
+    are_states = set(names) <= set(json.loads(result.attrs["states"]))
+    groups = [names] if are_states else [[x] for x in names]
+    for ax, group in zip(panels(figure, len(groups)), groups):
+        for i, shown in enumerate(group):
+            style = ".-" if result.sizes[name] <= 30 else "-"
+            label = _style.text(shown)
+            ax.plot(result[name], result[shown], style, color=_style.colour(i), label=label)
+        ax.set_xscale("log" if axis.is_log else "linear")
+        _style.label_axes(ax, name, group[0] if len(group) == 1 else "state")
+        if len(group) > 1:
+            ax.legend(fontsize="small")

@@ -47,6 +47,7 @@ def sensitivity(
     seed: options.Seed = 0,
     populations: options.Populations = None,
     conserve: options.Conserve = True,
+    forcing_period: options.ForcingPeriod = None,
     rtol: Annotated[
         float | None, option("--rtol", "NUMBER", "The relative error allowed in a step.")
     ] = None,
@@ -88,6 +89,8 @@ def sensitivity(
         raise UsageError("--rtol applies only to a trajectory. Leave it out, or give --t.")
     if t is not None and of not in (None, "trajectory"):
         raise UsageError(f"--of {of} has no time. Leave out --t or --of.")
+    if forcing_period is not None and not ranges:
+        raise UsageError("--forcing-period needs ranges, as in --vary r=0.5:1.")
     loaded = inputs.load(model, set_, populations, list(ranges))
     start = inputs.start_time(loaded, t0)
     times = None if t is None else inputs.times(loaded, t, start)
@@ -113,7 +116,8 @@ def sensitivity(
         run = functools.partial(en.elasticities, loaded, **settings)
         result = outputs.sweep(run, scheduler).sel(output=chosen)
     else:
-        settings |= values.given(output=output or None, n=n, seed=seed)
+        period = inputs.forcing_period(loaded, forcing_period)
+        settings |= values.given(output=output or None, n=n, seed=seed, forcing_period=period)
         run = functools.partial(getattr(en, method), loaded, ranges, **settings)
         result = outputs.sweep(run, scheduler)
 

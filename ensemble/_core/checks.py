@@ -146,6 +146,7 @@ def distribution(value: Any, name: str, may_be_discrete: bool = False) -> Any:
             if hasattr(value, "dist")
             else repr(value)
         )
+        got += ". Call it, to freeze it" if isinstance(value, stats.rv_continuous) else ""
         raise InputError(
             f"{name} must be a {'continuous ' * (not may_be_discrete)}distribution with valid "
             "arguments, such as "

@@ -10,6 +10,8 @@ from ensemble._core import checks
 from ensemble._core.equations import Equations
 from ensemble._core.errors import InputError
 from ensemble._core.hints import SIGNED
+from ensemble._core.loop import Members
+from ensemble._core.spaces import Space
 from ensemble._core.types import Floats
 from ensemble._tracing.host import on_host
 
@@ -50,6 +52,12 @@ class Definition:
         if name in self.equations.states:
             raise InputError(f"{name!r} is a state. Its start value is named '{name}_0'.")
         raise InputError(checks.unknown_name(name, self.names, "parameter or start value"))
+
+    def some_members(self, space: Space, count: int) -> Floats:
+        """Whole vectors from all over a space, of shape (size, count)."""
+        chosen = np.linspace(0, space.size - 1, count).astype(int).tolist()
+        columns = np.hstack([space._columns(i, i + 1) for i in chosen])
+        return Members(self.vector, tuple(map(self.index, space.names)), columns).dense()
 
     def checked(self, name: str, value: Any) -> float:
         """`value`, if it is one that `name` may take."""

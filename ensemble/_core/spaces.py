@@ -186,7 +186,7 @@ def parse_ranges(ranges: Mapping[str, Any]) -> dict[str, Range | Distributed]:
         raise InputError(f"ranges must be a dict such as {{'r': (0.5, 2)}}, but got {ranges!r}.")
     parsed: dict[str, Range | Distributed] = {}
     for name, given in ranges.items():
-        if hasattr(given, "ppf"):
+        if hasattr(given, "ppf") or hasattr(given, "icdf"):
             parsed[name] = Distributed(checks.distribution(given, f"The range of {name}", True))
             continue
         scale = "uniform"

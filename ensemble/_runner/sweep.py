@@ -105,6 +105,7 @@ def _checked_space(task: Task, space: Space | None) -> Space:
     for name, values in space._values.items():
         task.definition.checked(name, values.min())
     labels.check_names(task, space)
+    task.check(space)
     return space
 
 
@@ -145,7 +146,7 @@ def _warn(task: Task, counts: np.ndarray) -> None:
     for count, caution in zip(counts[len(Status) :], task.cautions.values()):
         if count:
             notes.append(f"{count:,} member(s) " + caution)
-    if counts[Status.SINGULAR_JACOBIAN] or counts[len(Status) :].any():
+    if counts[[Status.SINGULAR_JACOBIAN, Status.MAX_STEPS]].any() or counts[len(Status) :].any():
         notes.append(task.remedy())
     if any(notes):
         warnings.warn(f"{task.name}: " + joined(" ", notes), EnsembleWarning, stacklevel=4)

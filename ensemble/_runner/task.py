@@ -10,6 +10,7 @@ import numpy as np
 from ensemble._backends.protocol import Backend, Signature
 from ensemble._core.definition import Definition
 from ensemble._core.loop import Members
+from ensemble._core.spaces import Space
 from ensemble._core.status import Code, Status
 
 #: Of a ragged dimension, until the results tell: two species usually have four equilibria.
@@ -76,8 +77,11 @@ class Task(abc.ABC):
     def run(self, members: Members, backend: Backend) -> dict[str, np.ndarray]:
         """Each field for a block, with members along the first axis. Threads call it at once."""
 
+    def check(self, space: Space) -> None:  # noqa: B027
+        """Refuse, or warn of, a space for which the results would mislead."""
+
     def remedy(self) -> str:
-        """What to add to a warning about singular or flagged members."""
+        """What to add to a warning about members that are singular, flagged or out of steps."""
         return ""
 
     def shape(self, field: Field, ragged_length: int) -> tuple[int, ...]:

@@ -32,11 +32,19 @@ def _ranked(ax: Axes, values: xr.DataArray) -> np.ndarray:
     ax.axvline(0, color="black", linewidth=0.8)
     if values.isnull().all():
         ax.text(0.5, 0.5, "undefined", transform=ax.transAxes, ha="center", backgroundcolor="white")
+    else:  # No bar would read as no effect.
+        for y in np.flatnonzero(values.isnull().values[order]).tolist():
+            ax.text(0, y, " undefined", va="center", fontsize="small")
     return order
 
 
 def sensitivity(result: xr.Dataset, output: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Ranked bars with 95% intervals, for one output of `sobol`, `morris` or `prcc`."""
+    """Ranked bars with 95% intervals, for one output of `sobol`, `morris` or `prcc`.
+
+    Args:
+        result: Of one time; select it with `.sel(time=...)` if there are several.
+        output: By default the first.
+    """
     kind = next((x for x in _MEASURES if x in getattr(result, "variables", ())), "total")
     (measures, what), source = _MEASURES[kind], "sobol or morris, or of prcc"
     result, output = _of_output(require(result, kind, source), output)
@@ -63,7 +71,12 @@ def sensitivity(result: xr.Dataset, output: str | None = None, *, ax: Axes | Non
 
 
 def tornado(result: xr.Dataset, output: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Ranked, signed elasticities of one output of one member, from `elasticities`."""
+    """Ranked, signed elasticities of one output of one member, from `elasticities`.
+
+    Args:
+        result: Of one member and time; select them with `.sel` if there are several.
+        output: By default the first.
+    """
     result, output = _of_output(require(result, "elasticity", "elasticities"), output)
     values = with_dims(result["elasticity"], 0, ["parameter"])
     ax = _style.axes(ax)

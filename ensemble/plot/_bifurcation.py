@@ -227,7 +227,7 @@ def _shade_gaps(axes: Axes, diagram: "Diagram") -> dict[str, Artist]:
     gaps = diagram.gaps.values
     spans = [axes.axvspan(low, high, color="0.93", linewidth=0, zorder=0) for low, high, _ in gaps]
     regimes = sorted({name for *_, orbits in gaps for name in orbits.split(", ")} - {"undecided"})
-    label = "no stable branch" + f" ({', '.join(regimes)})" * bool(regimes)
+    label = "no stable branch" + f"; orbits: {', '.join(regimes)}" * bool(regimes)
     return {label: spans[0]} if spans else {}
 
 

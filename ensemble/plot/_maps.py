@@ -11,6 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from ensemble._analyses.regimes.verdict import Regime
+from ensemble._core import checks
 from ensemble._core.errors import InputError
 from ensemble.plot import _style
 from ensemble.plot._results import require, state_names, with_dims
@@ -138,12 +139,20 @@ def stability_map(found: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return _areas(ax, status.copy(data=np.array([*places, -1])[codes]), labels, "failed")
 
 
-def regime_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The regime, and who survives in it, over two axes, from `regimes`."""
-    regime, names = (
-        with_dims(require(result, "regime", "regimes")["regime"], 2),
-        state_names(result),
-    )
+def regime_map(
+    result: xr.Dataset, *, states: str | Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The regime, and who survives in it, over two axes; over one, the attractor's mean and range.
+
+    Args:
+        result: From `regimes`.
+        states: Over one axis, those to draw; by default all.
+    """
+    regime, names = require(result, "regime", "regimes")["regime"], state_names(result)
+    if regime.ndim == 1:
+        chosen = names if states is None else [states] if isinstance(states, str) else states
+        return _attractors(result, [checks.choice(x, names, "state") for x in chosen], ax)
+    regime = with_dims(regime, 2)
     survives = [result[f"{name}_survives"].values.reshape(regime.shape) for name in names]
     is_unbounded = regime.values == Regime.UNBOUNDED
     keys = np.stack([regime.values, *(~(x | is_unbounded) for x in survives)], axis=-1)
@@ -155,6 +164,23 @@ def regime_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         if any(absent):
             labels.append(f"{labels[code]}, {_company(names, [not x for x in absent])}")
     return _areas(ax, regime.copy(data=np.array([*places, -1])[codes]), labels, "undecided")
+
+
+def _attractors(result: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
+    (dim,), ax = result["regime"].dims, _style.axes(ax)
+    result = result.assign_coords({dim: result[dim]}).sortby(dim)
+    # An undecided member's statistics are not those of an attractor.
+    x, is_decided = result[dim], result["regime"] != Regime.UNDECIDED
+    for i, name in enumerate(names):
+        low, mean, high = (result[f"{name}_{k}"].where(is_decided) for k in ("min", "mean", "max"))
+        ax.fill_between(x, low, high, color=_style.colour(i), alpha=0.25, linewidth=0)
+        ax.plot(x, mean, ".-", markersize=3, color=_style.colour(i), label=_style.text(name))
+    ax.set_xscale(_edges(x.values.astype(float))[1])
+    ax.set_title("long-run mean and range", fontsize="medium")
+    _style.label_axes(ax, dim, names[0] if len(names) == 1 else "state")
+    if len(names) > 1:
+        ax.legend(fontsize="small")
+    return ax
 
 
 def basins(found: xr.Dataset, *, ax: Axes | None = None) -> Axes:

@@ -51,7 +51,10 @@ def phase_portrait(
     if len(set(names)) != len(names) or len(names) not in (2, 3):
         raise InputError(f"A phase portrait needs two or three different states, but got {names}.")
     if ax is not None and (ax.name == "3d") != (len(names) == 3):
-        raise InputError("Three states need axes with projection='3d', and two need plain axes.")
+        raise InputError(
+            "Three states need axes with projection='3d', and two need plain axes. For plain "
+            f"axes, choose two, as in states={names[:2]}."
+        )
     shown = [known.index(name) for name in names]
     orbits = _orbits(model, starts, t)[shown]
     equations = definition_of(model).equations

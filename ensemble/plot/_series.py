@@ -38,6 +38,10 @@ def time_series(
     """Each state against time, with one line a member.
 
     One state along a short axis gets a colour for each value. For many members, use `bands`.
+
+    Args:
+        result: From `simulate`, with several times.
+        states: Names of states or outputs; by default the states.
     """
     names = chosen_series(require(result, "time", _SOURCE), states)
     swept = [dim for dim in result[names[0]].dims if dim != "time"]
@@ -69,6 +73,10 @@ def bands(
     """The median of each state over all members, within its 50% and 90% bands.
 
     A member that an event stops counts until then.
+
+    Args:
+        result: From `simulate`, with a space and several times.
+        states: Names of states or outputs; by default the states.
     """
     names, ax = chosen_series(require(result, "time", _SOURCE), states), _style.axes(ax)
     for i, name in enumerate(names):
@@ -93,6 +101,10 @@ def orbit_diagram(result: xr.Dataset, state: str | None = None, *, ax: Axes | No
 
     Simulate with evenly spaced times that begin after the transient, with twenty or more to an
     oscillation. A member without peaks shows its last value.
+
+    Args:
+        result: From `simulate`, over one axis.
+        state: By default the first.
     """
     name = chosen_series(require(result, "time", _SOURCE), state)[0]
     data = with_dims(result[name], 1, ["time"]).transpose(..., "time")

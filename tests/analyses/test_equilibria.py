@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import polynomial_oracle as oracle
 import pytest
+from numpy.testing import assert_allclose
 from support import REFERENCE, states_of
 
 import ensemble as en
@@ -318,3 +319,44 @@ def test_a_capacity_far_above_an_allee_threshold():
     model = en.Model(lambda t, u, p: u.x * (u.x / 10 - 1) * (1 - u.x / p.K), {"x": 1}, {"K": 1})
     K = np.geomspace(1e2, 1e11, 19)
     np.testing.assert_allclose(en.equilibria(model, en.grid(K=K)).x[:, 2], K)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [1e-3, 20.0, 3e5])
+def test_a_jump_at_a_threshold_may_hide_an_equilibrium(limit):
+    model = en.Model(
+        lambda t, u, p: u.x * (1 - u.x / (5 * limit)) - jnp.where(u.x > limit, p.h * limit, 0.0),
+        {"x": 50.0},
+        {"h": 2.0},
+    )
+    with pytest.warns(en.EnsembleWarning, match="lies on it is not found"):
+        en.equilibria(model)
+    en.equilibria(model.with_values(h=0))  # There is then no jump.
+    with pytest.warns(en.EnsembleWarning, match="lies on it is not found"):
+        assert en.bifurcations(model, "h", (0.1, 2), cycles=False).problems
+
+
+@pytest.mark.slow
+def test_pieces_that_meet_are_no_jump():
+    def rhs(t, u, p):
+        return (
+            1
+            - jnp.where(u.x > 2, 2 * u.x - 2, u.x)
+            - jnp.where(u.x > 3, jnp.abs(u.x - 3) ** 0.5, 0)
+        )
+
+    assert_allclose(en.equilibria(en.Model(rhs, {"x": 2.5})).x, [1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [lambda e: 1 / (1 + e), lambda e: (1 + e) ** -1], ids=["/", "**"])
+def test_a_sigmoid_whose_exp_overflows_has_a_slope(step):
+    model = en.Model(
+        lambda t, u, p: p.a - u.x - step(jnp.exp(100 * (20 - u.x))), {"x": 1.0}, {"a": 2.0}
+    )
+    found = en.equilibria(model)
+    assert_allclose([found.x, found.eigenvalue_real[:, 0]], [[2], [-1]])
+    slopes = en.elasticities(model, t=1.0).derivative
+    assert_allclose(slopes, [[1 - np.exp(-1)]], rtol=1e-5)
+    stiff = en.simulate(model, t=1.0, solver="rodas5p")
+    assert_allclose(stiff.x, 2 - np.exp(-1), rtol=1e-5)

@@ -81,6 +81,7 @@ def test_a_vector_model_keeps_the_numbers_that_were_meant():
     "harvest",
     [lambda u, p: jnp.where(u.x > p.T, p.h * u.x, 0), lambda u, p: p.h * jnp.maximum(u.x - p.T, 0)],
 )
+@pytest.mark.filterwarnings("ignore:equilibria. The equations jump")
 def test_each_side_of_a_switch_has_its_equilibrium(harvest):
     model = model_of(lambda t, u, p: logistic(u, p) - harvest(u, p), "x", r=1, K=3, h=0.2, T=2)
     found = en.formulas(model)

@@ -1,5 +1,6 @@
 """Partial rank correlations; and summaries, events and distributions in every sensitivity."""
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -71,3 +72,42 @@ def test_elasticities_of_summaries_and_events():
 def test_mistakes(options, message):
     with pytest.raises(en.InputError, match=message):
         en.prcc(BODY, **{"ranges": RANGES, **options})
+
+
+def test_prcc_of_an_output_that_one_parameter_decides():
+    model = en.Model(lambda t, u, p: 0 * u.x, {"x": 1.0}, dict.fromkeys("abc", 1.0))
+    result = en.prcc(model, dict.fromkeys("abc", (1, 2)), output=lambda u, p: p.b**3, n=300)
+    assert_allclose(result.prcc[0], [0, 1, 0], atol=1e-12)
+    assert_allclose(result.p_value[0], [1, 0, 1], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_prcc_does_not_rank_members_at_a_cap_by_the_solvers_error():
+    capped = en.Model(
+        lambda t, u, p: p.r * u.x * (1 - u.x / jnp.minimum(p.K, 60)), {"x": 5.0}, {"r": 1, "K": 50}
+    )
+    ranges = {"K": (55, 150), "r": (1, 2)}
+    solved = en.prcc(capped, ranges, t=100, n=1024)
+    exact = en.prcc(capped, ranges, output=lambda u, p: jnp.minimum(p.K, 60), n=1024)
+    assert_allclose(solved.prcc, exact.prcc, atol=1e-3)
+
+
+SEASONAL = en.Model(
+    lambda t, u, p: p.a * (1 + jnp.sin(2 * np.pi * t)) - u.x, {"x": 1.0}, {"a": 1.0, "b": 1.0}
+)
+
+
+@pytest.mark.slow
+def test_the_long_run_of_a_seasonal_model():
+    ranges = {"a": (1, 2), "b": (1, 2)}
+    result = en.morris(SEASONAL, ranges, forcing_period=1, output=["x_mean", "x_max"], n=8)
+    assert_allclose(result.mu, [[1, 0], [1 + 1 / np.hypot(1, 2 * np.pi), 0]], atol=1e-4)
+    with pytest.raises(en.InputError, match="does not repeat every 0.7"):
+        en.sobol(SEASONAL, ranges, forcing_period=0.7)
+
+
+def test_a_seasonal_model_has_no_equilibrium_to_go_by():
+    with pytest.raises(en.InputError, match="prcc has no equilibrium.*forcing_period"):
+        en.prcc(SEASONAL, {"a": (1, 2)})
+    with pytest.raises(en.InputError, match="elasticities has no equilibrium.*Give t"):
+        en.elasticities(SEASONAL)

@@ -78,6 +78,8 @@ def test_regime_map_and_basins():
     ax = en.plot.regime_map(result)
     assert legend(ax) == ["equilibrium", "cycle", "equilibrium, without p"]
     assert ax.images[0].get_array().tolist() == [[1, 0, 4]] * 2
+    (line,) = en.plot.regime_map(result.isel(k2=0), states="p").lines
+    assert line.get_ydata().tolist() == result.p_mean[:, 0].values.tolist()
     bistable = COMPETITION.with_values(a12=0.01, a21=0.008)
     found = en.basins(en.regimes(bistable, en.grid(n1_0=[1, 100, 200], n2_0=[10])))
     assert legend(en.plot.basins(found))[0] == "equilibrium at (200, 0): 67%"

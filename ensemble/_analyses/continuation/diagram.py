@@ -135,6 +135,8 @@ class Diagram:
                 lines.append(
                     f"  No branch is stable from {first:.6g} to {last:.6g}; orbits: {orbits}"
                 )
+        elif self._tree is not None and self._family.forcing_period:
+            lines.append("  A forced model has only cycles: read .cycles, or plot it, to find them")
         if self.problems:
             lines.append(f"  Incomplete: see the {len(self.problems)} note(s) in .problems")
         return "\n".join(lines)

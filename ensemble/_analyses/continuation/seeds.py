@@ -19,6 +19,7 @@ from ensemble._core.model import Model, definition_of
 from ensemble._core.spaces import points
 from ensemble._core.types import Floats
 from ensemble._methods.roots.conservation import advice_on, totals_if
+from ensemble._methods.roots.thresholds import ON_THRESHOLD, jumps_at_threshold
 from ensemble._methods.roots.totals import Totals
 from ensemble._methods.roots.within import relaxed
 
@@ -85,9 +86,9 @@ def _require_smooth(equations: Equations, analysis: str) -> None:
     switches = equations.course.switches
     if equations.events or (switches.is_jump & switches.is_acting).any():
         raise InputError(
-            f"{analysis} needs forcing that is smooth, and this model has events or jumps. "
+            f"{analysis} needs a forced model that is smooth, and this one has events or jumps. "
             + phrase("regimes", "regimes takes them")
-            + "."
+            + "; or smooth each jump, in time or at a threshold, with jax.nn.sigmoid."
         )
 
 
@@ -153,7 +154,8 @@ def find_seeds(request: ContinuationRequest, values: Floats) -> Seeds:
     states = np.stack([found[name].values for name in model.states], axis=-1)
     member, slot = np.nonzero(np.isfinite(states).all(axis=-1) & ~found["continuum"].values)
     z = np.hstack([states[member, slot], values[member]])
-    problems = []
+    tried = points(dict(zip(request.ranges, values.T)))
+    problems = [ON_THRESHOLD] if jumps_at_threshold(definition_of(model), tried) else []
     if found["continuum"].any():
         problems.append("Some equilibria form a line or surface, and are left out.")
         problems += filter(None, [advice_on(definition_of(model), request.ranges, request.totals)])

@@ -1,18 +1,22 @@
 """What the sweeps for one equilibrium and for all of them share."""
 
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
 from ensemble._backends.choice import check_backend
 from ensemble._backends.protocol import Backend, Signature
+from ensemble._core.errors import EnsembleWarning
 from ensemble._core.loop import Members
 from ensemble._core.model import Model, definition_of
+from ensemble._core.spaces import Space
 from ensemble._core.status import Status
 from ensemble._methods.roots import stability
 from ensemble._methods.roots.conservation import advice_on, totals_if
 from ensemble._methods.roots.found import Finder, Roots, typical_sizes
 from ensemble._methods.roots.search import Search
+from ensemble._methods.roots.thresholds import ON_THRESHOLD, jumps_at_threshold
 from ensemble._methods.roots.within import constrained
 from ensemble._runner.task import STATUS, Task
 
@@ -43,6 +47,10 @@ class RootTask(Task):
         )
         self.settings = {"eigenvalues": int(self._with_eigenvalues)}
         self.settings |= {"conserved": str(self.totals)} if self.totals else {}
+
+    def check(self, space: Space) -> None:
+        if jumps_at_threshold(self.definition, space):
+            warnings.warn(f"{self.name}: {ON_THRESHOLD}", EnsembleWarning, stacklevel=5)
 
     def signature(self, backend: Backend) -> Signature:
         equations = constrained(self.totals) if self.totals else self.equations

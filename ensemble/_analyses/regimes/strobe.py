@@ -15,7 +15,7 @@ from ensemble._core.definition import Definition
 from ensemble._core.equations import Equations
 from ensemble._core.errors import InputError
 from ensemble._core.hints import keyword
-from ensemble._core.loop import Given, Members
+from ensemble._core.loop import Given
 from ensemble._core.spaces import Space
 from ensemble._core.types import Array
 from ensemble._methods.selects import pick, smaller
@@ -111,10 +111,7 @@ def require_periodic(definition: Definition, space: Space, period: float | str) 
     for event in equations.events:
         if event.stops:
             raise InputError(f"The event {event.name!r} ends the run, so there is no long run.")
-    chosen = np.linspace(0, space.size - 1, _MEMBERS_TRIED).astype(int).tolist()
-    columns = np.hstack([space._columns(i, i + 1) for i in chosen])
-    varying = tuple(map(definition.index, space.names))
-    values = np.tile(Members(definition.vector, varying, columns).dense(), _TIMES_TRIED)
+    values = np.tile(definition.some_members(space, _MEMBERS_TRIED), _TIMES_TRIED)
     periods = (
         values[definition.index(period)] if isinstance(period, str) else period + 0 * values[0]
     )

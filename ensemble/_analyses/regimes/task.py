@@ -15,7 +15,7 @@ from ensemble._backends.protocol import Backend, Signature
 from ensemble._core import checks
 from ensemble._core.loop import Members
 from ensemble._core.model import Model, definition_of
-from ensemble._core.spaces import Grid, Space
+from ensemble._core.spaces import Space
 from ensemble._core.status import Status
 from ensemble._core.types import PyTree
 from ensemble._methods.integration.block import Integration
@@ -66,8 +66,6 @@ def regimes(
         (array([1, 0, 0], dtype=int8), array([ True,  True, False]))
     """
     task = Regimes(model, backend, max_steps, forcing_period)
-    if forcing_period is not None and isinstance(space, Space | None):
-        require_periodic(task.definition, space or Grid({}), task.settings["forcing_period"])
     return sweep(task, space, store, client, progress)
 
 
@@ -139,6 +137,10 @@ class Regimes(Task):
         self.settings["forcing_period"], leg = period, functools.partial(Strobed, period_at=place)
         number = period if place is None else 0.0
         self._settling = dataclasses.replace(self._settling, make_leg=leg, period=number)
+
+    def check(self, space: Space) -> None:
+        if "forcing_period" in self.settings:
+            require_periodic(self.definition, space, self.settings["forcing_period"])
 
     def signature(self, backend: Backend) -> Signature:
         return self._settling.signature(backend)

@@ -97,8 +97,27 @@ def with_intervals(
     return results
 
 
+def _with_ties(y: Floats, noise: float) -> Floats:
+    """`y`, in which a crowd of values that differ only by this relative noise are equal.
+
+    Members at a cap or a shared equilibrium would otherwise be ranked by the solver's error.
+    """
+    order, crowd = np.argsort(y), max(MIN_ROWS - 1, len(y) // 200)
+    ordered = y[order]
+    if len(y) <= crowd:
+        return y
+    is_crowded = ordered[crowd:] - ordered[:-crowd] <= noise * np.abs(ordered[crowd:])
+    so_far = np.cumsum(np.pad(is_crowded, (crowd, crowd - 1)))
+    is_joined = so_far[crowd:] > so_far[:-crowd]  # For each gap, whether a crowd spans it.
+    starts = np.flatnonzero(np.append(True, ~is_joined))
+    lengths = np.diff(starts, append=len(y))
+    low, high = (np.repeat(ordered[x], lengths) for x in (starts, starts + lengths - 1))
+    # A long chain of small gaps is a real, narrow spread.
+    return np.where(high - low <= 10 * noise * np.abs(high), low, ordered)[np.argsort(order)]
+
+
 def rank_correlations(
-    values: Floats, outputs: list[Floats], rows: list[np.ndarray]
+    values: Floats, outputs: list[Floats], rows: list[np.ndarray], noise: float
 ) -> list[Measures]:
     """For each output at its rows of `values` (row, parameter). The bounds are by Fisher's z."""
     from scipy import special, stats
@@ -109,11 +128,15 @@ def rank_correlations(
 
     whole, d, found = ranked(values), values.shape[1], []
     for output, used in zip(outputs, rows):
-        x, y = whole if len(used) == len(values) else ranked(values[used]), ranked(output[:, 0])
+        x = whole if len(used) == len(values) else ranked(values[used])
+        y = ranked(_with_ties(output[:, 0], noise))
         inverse = np.linalg.pinv(x.T @ x)
         slopes, dof = inverse @ (x.T @ y), len(used) - d - 1
         # What a parameter explains beyond the others, as a share of what they leave.
-        own, left = slopes**2 / (np.diag(inverse) + 1e-300), np.sum((y - x @ slopes) ** 2)
+        own, left = slopes**2 / (np.diag(inverse) + 1e-300), float(np.sum((y - x @ slopes) ** 2))
+        # If one parameter explains all, the others' shares are rounding over rounding.
+        rounding = 1e-22 * float(y @ y)
+        own, left = np.where(own > rounding, own, 0.0), max(left, rounding)
         with np.errstate(all="ignore"):
             r = np.sign(slopes) * np.sqrt(own / (own + left)) + (0 if dof > 1 else np.nan)
             # Ranks spread more than normal numbers do (Bonett and Wright, 2000).

@@ -37,6 +37,7 @@ def sobol(
     output: str | Sequence[str] | Callable | None = None,
     second_order: bool = False,
     conserve: bool = False,
+    forcing_period: float | str | None = None,
     t0: float = 0.0,
     after: float | None = None,
     rtol: float = 1e-6,
@@ -69,6 +70,7 @@ def sobol(
             solved, and `u` is the start.
         second_order: Whether to add `second`, the share of each pair. It takes n (2d + 2) solves.
         conserve: For an equilibrium, as for `equilibria`.
+        forcing_period: For a regime, as for `regimes`.
         t0, after, rtol, atol, solver, dt: For a trajectory, as for `simulate`.
         max_steps: As for `simulate`, or for `regimes`.
         backend, store, client, progress: As for `simulate`. A store holds the outputs.
@@ -86,6 +88,7 @@ def sobol(
         array([0.99, 0.01])
     """
     options = {"atol": atol, "solver": solver, "dt": dt, "max_steps": max_steps, "after": after}
+    options["forcing_period"] = forcing_period
     parsed = parse_ranges(ranges)
     task = Quantity("sobol", model, of, output, t, t0, rtol, backend, conserve, ranges, **options)
     d, n = len(parsed), checks.whole(n, "n", estimators.MIN_ROWS)
@@ -122,6 +125,7 @@ def morris(
     of: str | None = None,
     output: str | Sequence[str] | Callable | None = None,
     conserve: bool = False,
+    forcing_period: float | str | None = None,
     t0: float = 0.0,
     after: float | None = None,
     rtol: float = 1e-6,
@@ -150,6 +154,7 @@ def morris(
         array([2., 0.])
     """
     options = {"atol": atol, "solver": solver, "dt": dt, "max_steps": max_steps, "after": after}
+    options["forcing_period"] = forcing_period
     parsed = parse_ranges(ranges)
     task = Quantity("morris", model, of, output, t, t0, rtol, backend, conserve, ranges, **options)
     a = unit_design(len(parsed), checks.whole(n, "n", estimators.MIN_ROWS), seed)
@@ -173,6 +178,7 @@ def prcc(
     of: str | None = None,
     output: str | Sequence[str] | Callable | None = None,
     conserve: bool = False,
+    forcing_period: float | str | None = None,
     t0: float = 0.0,
     after: float | None = None,
     rtol: float = 1e-6,
@@ -202,15 +208,17 @@ def prcc(
         -1.0
     """
     options = {"atol": atol, "solver": solver, "dt": dt, "max_steps": max_steps, "after": after}
+    options["forcing_period"] = forcing_period
     parsed = parse_ranges(ranges)
     task = Quantity("prcc", model, of, output, t, t0, rtol, backend, conserve, ranges, **options)
     unit = unit_design(len(parsed), checks.whole(n, "n", len(parsed) + estimators.MIN_ROWS), seed)
     design = Mixtures(parsed, unit, unit, np.zeros((1, len(parsed)), bool))
     solved = sweep(task, design, store, client, progress, warn=False)
     values = design._columns(0, design.size).T
+    noise = 10 * task.settings.get("rtol", task.accuracy)
 
     def measure(outputs: list[Floats], rows: list[np.ndarray]) -> list[estimators.Measures]:
-        return estimators.rank_correlations(values, outputs, rows)
+        return estimators.rank_correlations(values, outputs, rows, noise)
 
     return _with_notes(*_analyse(task, design, solved, measure, seed))
 

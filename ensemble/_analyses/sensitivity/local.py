@@ -11,7 +11,7 @@ import xarray as xr
 from ensemble._analyses.equilibria import InteriorEquilibrium
 from ensemble._analyses.sensitivity import differences
 from ensemble._analyses.sensitivity.quantity import Quantity
-from ensemble._analyses.sensitivity.subject import check_time, given_options
+from ensemble._analyses.sensitivity.subject import check_steady, check_time, given_options
 from ensemble._analyses.simulate import Simulation
 from ensemble._backends.protocol import Backend, Signature
 from ensemble._core import checks
@@ -105,6 +105,7 @@ def elasticities(
     elif of == "trajectory":
         task = _OfTrajectory(Simulation(model, t, t0, backend, rtol=rtol, **options), names)
     else:
+        check_steady("elasticities", definition_of(model).equations)
         inner = InteriorEquilibrium(model, backend, False, conserve, (*names, *varied(space)))
         task = _OfEquilibrium(inner, names, of)
     return sweep(task, space, store, client, progress)
@@ -126,6 +127,9 @@ class _Elasticities(Task):
         by_parameter = Field(("output", "parameter", *time))
         self.fields = [("elasticity", by_parameter), ("derivative", by_parameter)]
         self.fields += [("value", Field(("output", *time))), STATUS]
+
+    def check(self, space: Space) -> None:
+        self._inner.check(space)
 
     def footprint(self) -> int:
         return super().footprint() + self._inner.footprint()

@@ -10,7 +10,7 @@ from ensemble._analyses.equilibria import InteriorEquilibrium
 from ensemble._analyses.regimes import Regime, Regimes
 from ensemble._analyses.sensitivity import named
 from ensemble._analyses.sensitivity.function import OutputFunction, former_digests, trace_output
-from ensemble._analyses.sensitivity.subject import check_time, given_options
+from ensemble._analyses.sensitivity.subject import check_steady, check_time, given_options
 from ensemble._analyses.simulate import Simulation
 from ensemble._backends.choice import check_backend, run_loop
 from ensemble._backends.protocol import Backend, Signature
@@ -21,6 +21,7 @@ from ensemble._core.hints import keyword
 from ensemble._core.loop import Members
 from ensemble._core.model import Model, definition_of
 from ensemble._core.named import UnknownNameError
+from ensemble._core.spaces import Space
 from ensemble._core.status import Status
 from ensemble._core.types import Floats
 from ensemble._methods.starts import starts_of
@@ -50,6 +51,8 @@ class Quantity(Task):
     ) -> None:
         self.name, self.definition = name, definition_of(model)
         self.requested = check_backend(backend)
+        if of is None and t is None and options.get("forcing_period") is not None:
+            of = "regime"
         if of is None and (t is not None or not callable(output)):
             of = "equilibrium" if t is None else "trajectory"
         if of is not None:
@@ -57,6 +60,7 @@ class Quantity(Task):
         check_time(of, t)
         options = given_options(of, **options)
         if of == "equilibrium":
+            check_steady(name, self.definition.equations)
             options = {"conserve": conserve, "varying": varying}
         extra = _records_in(output, self.definition.equations, t) if of == "trajectory" else []
         if extra:
@@ -87,6 +91,10 @@ class Quantity(Task):
             raise InputError(f"output is empty. Choose from: {', '.join(self._available)}.")
         self.coords = {"output": np.array(self._outputs), **time}
         self.fields = [("value", Field(tuple(self.coords))), STATUS]
+
+    def check(self, space: Space) -> None:
+        if self._inner is not None:
+            self._inner.check(space)
 
     def footprint(self) -> int:
         return super().footprint() + (self._inner.footprint() if self._inner else 0)

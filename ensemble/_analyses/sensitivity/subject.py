@@ -2,11 +2,15 @@
 
 from typing import Any
 
+from ensemble._core.equations import Equations
 from ensemble._core.errors import InputError
-from ensemble._core.hints import keyword
+from ensemble._core.hints import Message, keyword
 
 #: The options of integration that each subject takes. The others integrate nothing.
-_OPTIONS = {"trajectory": ("atol", "solver", "dt", "max_steps", "after"), "regime": ("max_steps",)}
+_OPTIONS = {
+    "trajectory": ("atol", "solver", "dt", "max_steps", "after"),
+    "regime": ("max_steps", "forcing_period"),
+}
 
 
 def check_time(of: str | None, t: Any) -> None:
@@ -29,7 +33,21 @@ def given_options(of: str | None, **options: Any) -> dict[str, Any]:
             raise InputError(
                 keyword(name)
                 + f" does not apply to the {of or 'start'}. Leave it out, or give "
-                + keyword("t")
-                + " for a trajectory."
+                + (
+                    keyword("t") + " for a trajectory."
+                    if name in _OPTIONS["trajectory"]
+                    else keyword("of", "regime") + "."
+                )
             )
     return given
+
+
+def check_steady(analysis: str, equations: Equations) -> None:
+    """Refuse to look for the equilibrium of a model that changes with time."""
+    if not equations.is_autonomous:
+        seasonal = keyword("of", "regime") + " with " + keyword("forcing_period")
+        raise InputError(
+            f"This model depends on t or has events, so {analysis} has no equilibrium to go by. "
+            + Message("Give ", keyword("t"), " for a trajectory")
+            + ("." if analysis == "elasticities" else ", or " + seasonal + ".")
+        )
