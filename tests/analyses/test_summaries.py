@@ -181,3 +181,14 @@ def test_a_peak_just_before_the_end_keeps_its_time(backend):
     when = np.log(10) / 0.9
     result = en.simulate(BODY, t=when + 0.01, summaries=["time_of_max"], backend=backend)
     assert_allclose(result.blood_time_of_max, when, rtol=1e-5)
+
+
+@SLOW
+def test_a_start_on_a_threshold_and_the_time_of_reaching_it(backend):
+    capped = en.Model(lambda t, u, p: p.r - jnp.where(u.x > 1, 5.0, 0.0), {"x": 0.0}, {"r": 1.0})
+    space = en.grid(r=np.linspace(0.6, 3, 40), x_0=[0, 0.3, 1])
+    result = en.simulate(capped, space, t=2, summaries=ALL, backend=backend)
+    arrival = ((1 - result.x_0) / result.r).T
+    assert_allclose(result.x_max, 1)
+    assert_allclose(result.x_integral, 2 - arrival * (1 - result.x_0) / 2)
+    assert_allclose(result.x_time_of_max[:, :2], arrival[:, :2])

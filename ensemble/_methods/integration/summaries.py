@@ -29,6 +29,8 @@ _OUTPUT_DEGREE = 6
 _UNRESOLVED = 1e-5
 #: An extreme is no ripple if its step's slope changes by so many tolerances.
 _SHARP = 30.0
+#: A rise of so many tolerances in a step may be one.
+_RIPPLE = 2.0
 
 
 class Tally(NamedTuple):
@@ -119,7 +121,18 @@ class Summarising(Trajectory):
         found = dict(state.found)
         for kind in sorted(found.keys() & _BEYOND.keys()):
             is_record = counts & _BEYOND[kind](seen[kind], found[kind])
-            for name in (name for name in state.found if name.endswith(kind)):
+            found[kind] = jnp.where(is_record, seen[kind], found[kind])
+            time, sharpness = f"time_of_{kind}", f"sharpness_of_{kind}"
+            if time not in found:
+                continue
+            if segment.switching is not None:
+                # An extreme that a switch cuts off keeps its time against the ripples after it.
+                gain = jnp.abs(seen[kind] - state.found[kind]) / seen["allowed"]
+                is_cut = (progress.switching.last >= segment.t0) & (segment.t1 > 0)
+                is_cut &= larger(gain, seen["pace"]) > 100 * _SHARP
+                seen[sharpness] = jnp.where(is_cut, jnp.inf, seen[sharpness])
+                is_record &= (found[sharpness] < jnp.inf) | (gain > _RIPPLE)
+            for name in time, sharpness:
                 found[name] = jnp.where(is_record, seen[name], found[name])
         for kind in sorted(found.keys() & {"integral", "doubt"}):
             found[kind] = jnp.where(counts, found[kind] + seen[kind], found[kind])
@@ -178,10 +191,13 @@ class Summarising(Trajectory):
         if error is not None:
             is_rough = error > allowed
             seen["doubt"] = h * (jnp.where(is_rough, error, 0.0) - _UNRESOLVED * jnp.abs(arc.mean))
+        # A step of almost no length may be carried far past its end, to where its terms are noise.
+        beyond, end = (0.0, end) if is_whole[1] else (larger(end - 2.0, 0.0), smaller(end, 2.0))
         if "integral" in kinds:
-            seen["integral"] = h * (arc.mean if all(is_whole) else arc.area(end) - arc.area(start))
+            area = arc.mean if all(is_whole) else arc.area(end) - arc.area(start)
+            seen["integral"] = h * (area if is_whole[1] else area + beyond * arc.last)
         if _BEYOND.keys().isdisjoint(kinds):
-            return {kind: seen[kind] for kind in kinds}, is_rough
+            return seen, is_rough
         is_timed = any(kind.startswith("time") for kind in kinds)
         turn = arc.turn(3 if is_timed or len(arc.terms) > 4 else 1)
         is_rough |= arc.wavers(turn.exists, allowed)
@@ -201,7 +217,8 @@ class Summarising(Trajectory):
                 best, share = jnp.where(is_better, value, best), jnp.where(is_better, place, share)
             seen |= {kind: best, f"time_of_{kind}": segment.t0 + share * h}
             seen[f"sharpness_of_{kind}"] = sharpness
-        return {kind: seen[kind] for kind in kinds}, is_rough
+        pace = jnp.abs(arc.slopes[1]) / allowed * (stride / h)
+        return seen | {"allowed": allowed, "pace": pace}, is_rough
 
     def conclude(self, given: Given, state: Any) -> dict[str, Array]:
         progress, found, settings = state.progress, dict(state.found), given.settings
