@@ -111,3 +111,10 @@ def test_a_seasonal_model_has_no_equilibrium_to_go_by():
         en.prcc(SEASONAL, {"a": (1, 2)})
     with pytest.raises(en.InputError, match="elasticities has no equilibrium.*Give t"):
         en.elasticities(SEASONAL)
+
+
+@pytest.mark.slow
+def test_an_offset_does_not_change_prcc():
+    ranges = {"a": (0.5, 2), "e": (0.1, 0.3)}
+    found = en.prcc(BODY, ranges, t=1, output=lambda u, p: {"a": u.blood, "b": 1e6 + u.blood})
+    assert_allclose(found.prcc[0], found.prcc[1], atol=1e-4)

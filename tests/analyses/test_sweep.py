@@ -139,3 +139,11 @@ def test_on_a_cluster():
 def test_mistakes(fn, message):
     with pytest.raises(en.InputError, match=message):
         en.sweep(fn, SPACE)
+
+
+@pytest.mark.slow
+def test_the_times_after_a_stop_are_no_failure():
+    events = {"gone": en.Event(when=lambda t, u, p: u.x < 0.2, stop=True)}
+    model = en.Model(lambda t, u, p: -p.k * u.x, {"x": 1.0}, {"k": 1.0}, events=events)
+    found = en.sweep(lambda p: (en.solve(model, {"k": p.k}, TIMES) > 0.3).sum(), en.grid(k=[1, 2]))
+    assert found.value.values.tolist() == [2, 1]

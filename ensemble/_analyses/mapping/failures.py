@@ -67,11 +67,12 @@ def _apply(step: Step, inputs: list[_Marked]) -> list[_Marked]:
 
 def _own_cause(step: Step, results: list[Array]) -> Array:
     fn = step.params.get("fn")
-    cause = float(Status.NONE_FOUND if is_search(fn) else Status.NOT_FINITE)
-    unexplained = jnp.where(_has_nan(results), cause, 0.0)
     if step.name == SOLVED.name or isinstance(fn, Solver):
-        return jnp.where(results[0] > 0, results[0], unexplained)
-    return unexplained
+        # The times after an event's stop are NaN too, and are no failure.
+        is_void = (results[0] == 0) & jnp.all(results[1] != results[1])
+        return jnp.where(is_void, float(Status.NOT_FINITE), results[0])
+    cause = Status.NONE_FOUND if is_search(fn) else Status.NOT_FINITE
+    return jnp.where(_has_nan(results), float(cause), 0.0)
 
 
 def _hides_nan(step: Step) -> bool:

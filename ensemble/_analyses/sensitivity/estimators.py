@@ -97,8 +97,8 @@ def with_intervals(
     return results
 
 
-def _with_ties(y: Floats, noise: float) -> Floats:
-    """`y`, in which a crowd of values that differ only by this relative noise are equal.
+def _with_ties(y: Floats, rtol: float, error: float) -> Floats:
+    """`y`, in which a crowd of values are equal if they differ by no more than noise.
 
     Members at a cap or a shared equilibrium would otherwise be ranked by the solver's error.
     """
@@ -106,20 +106,26 @@ def _with_ties(y: Floats, noise: float) -> Floats:
     ordered = y[order]
     if len(y) <= crowd:
         return y
-    is_crowded = ordered[crowd:] - ordered[:-crowd] <= noise * np.abs(ordered[crowd:])
+    noise = np.minimum(10 * rtol * np.abs(ordered), min(30 * error, 0.005 * np.ptp(y)))
+    is_crowded = ordered[crowd:] - ordered[:-crowd] <= noise[crowd:]
     so_far = np.cumsum(np.pad(is_crowded, (crowd, crowd - 1)))
     is_joined = so_far[crowd:] > so_far[:-crowd]  # For each gap, whether a crowd spans it.
     starts = np.flatnonzero(np.append(True, ~is_joined))
     lengths = np.diff(starts, append=len(y))
     low, high = (np.repeat(ordered[x], lengths) for x in (starts, starts + lengths - 1))
     # A long chain of small gaps is a real, narrow spread.
-    return np.where(high - low <= 10 * noise * np.abs(high), low, ordered)[np.argsort(order)]
+    return np.where(high - low <= 10 * np.repeat(noise[starts], lengths), low, ordered)[
+        np.argsort(order)
+    ]
 
 
 def rank_correlations(
-    values: Floats, outputs: list[Floats], rows: list[np.ndarray], noise: float
+    values: Floats, outputs: list[Floats], rows: list[np.ndarray], errors: Floats, rtol: float
 ) -> list[Measures]:
-    """For each output at its rows of `values` (row, parameter). The bounds are by Fisher's z."""
+    """For each output at its rows of `values` (row, parameter). The bounds are by Fisher's z.
+
+    `errors` are the outputs' typical ones, and `rtol` what a solve aims at.
+    """
     from scipy import special, stats
 
     def ranked(x: Floats) -> Floats:
@@ -127,9 +133,9 @@ def rank_correlations(
         return ranks - ranks.mean(axis=0)
 
     whole, d, found = ranked(values), values.shape[1], []
-    for output, used in zip(outputs, rows):
+    for output, used, error in zip(outputs, rows, errors):
         x = whole if len(used) == len(values) else ranked(values[used])
-        y = ranked(_with_ties(output[:, 0], noise))
+        y = ranked(_with_ties(output[:, 0], rtol, error))
         inverse = np.linalg.pinv(x.T @ x)
         slopes, dof = inverse @ (x.T @ y), len(used) - d - 1
         # What a parameter explains beyond the others, as a share of what they leave.

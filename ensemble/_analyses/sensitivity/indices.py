@@ -1,5 +1,6 @@
 """Global sensitivity: Sobol indices, Morris screening and partial rank correlations."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -215,16 +216,13 @@ def prcc(
     design = Mixtures(parsed, unit, unit, np.zeros((1, len(parsed)), bool))
     solved = sweep(task, design, store, client, progress, warn=False)
     values = design._columns(0, design.size).T
-    noise = 10 * task.settings.get("rtol", task.accuracy)
-
-    def measure(outputs: list[Floats], rows: list[np.ndarray]) -> list[estimators.Measures]:
-        return estimators.rank_correlations(values, outputs, rows, noise)
-
+    tolerance = task.settings.get("rtol", task.accuracy)
+    measure = functools.partial(estimators.rank_correlations, values, rtol=tolerance)
     return _with_notes(*_analyse(task, design, solved, measure, seed))
 
 
 def _resampled(terms: Callable, n: int, seed: int) -> Callable:
-    return lambda outputs, rows: estimators.with_intervals(
+    return lambda outputs, rows, _: estimators.with_intervals(
         list(map(terms, outputs, rows)), rows, n, seed
     )
 
@@ -247,7 +245,6 @@ def _analyse(
         for f, used, scarce in zip(outputs, rows, is_scarce)
     ]
     analysed = [np.arange(2) if scarce else used for used, scarce in zip(rows, is_scarce)]
-    measures = measure(kept, analysed)
 
     mean, variance = (np.array([fn(f) for f in kept]) for fn in (np.mean, np.var))
     varying = tuple(map(task.definition.index, design.names))
@@ -256,6 +253,7 @@ def _analyse(
     backend = PREFERRED if BACKENDS[solved.attrs["backend"]].is_fused else GENERAL
     noise = np.ravel(task.solver_error(probe, backend)) + task.accuracy * np.abs(mean)
     is_constant = ~is_scarce & (np.sqrt(variance) <= 4 * noise)
+    measures = measure(kept, analysed, noise)
 
     dims, variables = tuple(task.coords), {}
     for name in measures[0]:
