@@ -56,7 +56,9 @@ def over_grid(
             style = ".-" if result.sizes[name] <= 30 else "-"
             label = _style.text(shown)
             ax.plot(result[name], result[shown], style, color=_style.colour(i), label=label)
+        missing = result[name].values[result[group[0]].isnull()]
+        _style.mark_missing(ax, missing, "missing")
         ax.set_xscale("log" if axis.is_log else "linear")
         _style.label_axes(ax, name, group[0] if len(group) == 1 else "state")
-        if len(group) > 1:
+        if len(group) > 1 or missing.size:
             ax.legend(fontsize="small")

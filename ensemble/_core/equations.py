@@ -25,6 +25,8 @@ from ensemble._tracing.scalars.translate import dependencies
 
 #: Sizes that stand for an absent population. Their squares are still floats.
 _JUST_PRESENT = 1e-140, 1e-70
+_ABRUPT = {"exp", "exp2", "tanh", "logistic", "erf", "erfc", "atan", "pow"}
+_ABRUPT |= {"max", "min", "clamp", "abs", "select_n"}
 
 
 class Equations:
@@ -113,6 +115,20 @@ class Equations:
         is_fading = 1.5 * jnp.abs(near) < jnp.abs(far)
         return matrix - jax.lax.stop_gradient(jnp.where(is_fading, near, 0.0))
 
+    def has_jacobian(self, y: Array, p: Array) -> Any:
+        """False where the slopes depend on the proportions in which absent populations appear.
+
+        They do so at a 0/0 that a `where` guards, as in S I / N at the origin.
+        """
+        if not self._bends_at_states or len(y) < 2:
+            return True
+        shares = _JUST_PRESENT[0] * 1.7 ** (np.arange(len(y)) % 16)
+        a, b = (
+            jax.jacfwd(lambda y: self.guarded(0.0, y, p))(y + jnp.where(y == 0, x, 0.0))
+            for x in (shares, shares[::-1])
+        )
+        return ~(jnp.abs(a - b) > 1e-6 * jnp.max(jnp.abs(a) + jnp.abs(b))).any()
+
     def term_sizes(self, y: Array, p: Array) -> Array:
         """The size of the terms in each derivative of an autonomous model."""
         return term_sizes(self.rates.without_rules(), jnp.zeros(()), y, p)[0]
@@ -149,6 +165,14 @@ class Equations:
     def may_be_steep(self) -> bool:
         """Whether the derivatives can be finite where their slope is not."""
         return any(step.name in STEEP for step in self.rates.steps)
+
+    @functools.cached_property
+    def may_be_abrupt(self) -> bool:
+        """Whether the derivatives can climb over a narrow range of the states."""
+        return any(
+            step.name in _ABRUPT or (step.name == "integer_pow" and abs(step.params["y"]) > 4)
+            for step in self.rates.steps
+        )
 
     @property
     def is_differentiable(self) -> bool:

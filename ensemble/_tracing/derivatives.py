@@ -84,16 +84,18 @@ def guarded(frozen: Frozen, *args: Any, ignores_stops: bool = False) -> list:
     """
     grown = set[Value]()
     for step in frozen.steps:
-        if step.name in _EXPONENTIAL or not grown.isdisjoint(step.inputs):
+        is_exponential = step.name == "pow" and step.inputs[1].constant is None
+        if is_exponential or step.name in _EXPONENTIAL or not grown.isdisjoint(step.inputs):
             grown.update(step.outputs)
 
     def apply(step: Step, *inputs: Any) -> list:
         if ignores_stops and step.name == "stop_gradient":
             return list(inputs)
-        divides = step.name == "div" or (step.name == "integer_pow" and step.params["y"] < 0)
-        if divides and step.inputs[-1] in grown:
-            x = inputs[-1]
-            inputs = *inputs[:-1], jnp.where(jnp.abs(x) > _VAST, jax.lax.stop_gradient(x), x)
+        at = {"div": 1, "pow": 0, "integer_pow": 0}.get(step.name)
+        if at is not None and step.inputs[at] in grown and step.params.get("y", -1) < 0:
+            x, power = inputs[at], inputs[1] if step.name == "pow" else -1
+            held = jnp.where((jnp.abs(x) > _VAST) & (power < 0), jax.lax.stop_gradient(x), x)
+            inputs = *inputs[:at], held, *inputs[at + 1 :]
         return _steep(step, *inputs) if step.name in STEEP else step(*inputs)
 
     return frozen(*args, apply=apply)

@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from ensemble._analyses.regimes.verdict import Regime
 from ensemble._core import checks
 from ensemble._core.errors import InputError
+from ensemble._core.status import Status
 from ensemble.plot import _style
 from ensemble.plot._results import require, state_names, with_dims
 
@@ -122,9 +123,11 @@ def stability_map(found: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
     absences = sum((per_root(name) == 0) << i for i, name in enumerate(names))
     keys = np.sort(np.where(per_root("stable"), absences + 1, 0), axis=-1)
-    codes, rows = _numbered(keys, status.values == 0)
+    is_partial = status.values == Status.JACOBIAN_NOT_FINITE
+    keys = np.concatenate([keys, is_partial[..., None]], axis=-1)
+    codes, rows = _numbered(keys, (status.values == 0) | is_partial)
     labels, places = ["stable: all present", "none stable"], []  # The same colours in every map.
-    for row in rows:
+    for *row, has_unknown in rows:
         stable = [
             _company(names, [not (face - 1) >> i & 1 for i in range(len(names))])
             for face in row
@@ -133,7 +136,7 @@ def stability_map(found: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         heading = {0: "none stable", 1: "stable: ", 2: "bistable: "}.get(
             len(stable), "multistable: "
         )
-        label = heading + " | ".join(stable)
+        label = heading + " | ".join(stable) + "; some unknown" * int(has_unknown)
         labels += [] if label in labels else [label]
         places.append(labels.index(label))
     return _areas(ax, status.copy(data=np.array([*places, -1])[codes]), labels, "failed")
@@ -175,10 +178,12 @@ def _attractors(result: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
         low, mean, high = (result[f"{name}_{k}"].where(is_decided) for k in ("min", "mean", "max"))
         ax.fill_between(x, low, high, color=_style.colour(i), alpha=0.25, linewidth=0)
         ax.plot(x, mean, ".-", markersize=3, color=_style.colour(i), label=_style.text(name))
+    has_none = result[f"{names[0]}_mean"].where(is_decided).isnull()
+    _style.mark_missing(ax, x.values[has_none], "unbounded or undecided")
     ax.set_xscale(_edges(x.values.astype(float))[1])
     ax.set_title("long-run mean and range", fontsize="medium")
     _style.label_axes(ax, dim, names[0] if len(names) == 1 else "state")
-    if len(names) > 1:
+    if len(names) > 1 or has_none.any():
         ax.legend(fontsize="small")
     return ax
 

@@ -38,3 +38,10 @@ def legend_above(ax: Axes, entries: dict[str, Any]) -> None:
     ax.legend(
         entries.values(), entries.keys(), fontsize="small", ncols=1 + (len(entries) > 2), **place
     )
+
+
+def mark_missing(ax: Axes, x: Any, label: str) -> None:
+    """Crosses along the bottom, where a line has no values."""
+    if len(x):
+        place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(x, [0] * len(x), "x", color="0.45", label=label, **place)

@@ -8,6 +8,8 @@ import numpy as np
 import polynomial_oracle as oracle
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
+from scipy.special import expit
 from support import REFERENCE, states_of
 
 import ensemble as en
@@ -337,6 +339,12 @@ def test_a_jump_at_a_threshold_may_hide_an_equilibrium(limit):
 
 
 @pytest.mark.slow
+def test_a_corner_can_make_a_jump():
+    with pytest.warns(en.EnsembleWarning, match="lies on it is not found"):
+        en.equilibria(en.Model(lambda t, u, p: 0.5 - (u.x - 0.3) / abs(u.x - 0.3), {"x": 1.0}))
+
+
+@pytest.mark.slow
 def test_pieces_that_meet_are_no_jump():
     def rhs(t, u, p):
         return (
@@ -360,3 +368,51 @@ def test_a_sigmoid_whose_exp_overflows_has_a_slope(step):
     assert_allclose(slopes, [[1 - np.exp(-1)]], rtol=1e-5)
     stiff = en.simulate(model, t=1.0, solver="rodas5p")
     assert_allclose(stiff.x, 2 - np.exp(-1), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda z: (1 + jnp.tanh(z / 2)) / 2,
+        lambda z: (1 + jnp.exp(-z)) ** -1.0,
+        lambda z: 1 / (1 + jnp.e**-z),
+    ],
+)
+def test_a_root_on_a_steep_slope(step):
+    model = en.Model(lambda t, u, p: 1 + 9 * step(p.k * (u.x - 5)) - u.x, {"x": 1.0}, {"k": 1.0})
+    steepness = [20, 200, 5000]
+    middle = [brentq(lambda x, k=k: 1 + 9 * expit(k * (x - 5)) - x, 3, 7) for k in steepness]
+    assert_allclose(en.equilibria(model, en.grid(k=steepness)).x, [[1, x, 10] for x in middle])
+
+
+@pytest.mark.slow
+def test_roots_of_a_predator_that_is_culled_above_a_smooth_threshold():
+    def rhs(t, u, p):
+        eaten, culled = u.x * u.y / (1 + u.x), p.h * u.y / (1 + jnp.exp(p.k * (p.T - u.y)))
+        return u.x * (1 - u.x / p.K) - eaten, 0.8 * eaten - 0.2 * u.y - culled
+
+    model = en.Model(rhs, {"x": 1.0, "y": 1.0}, {"K": 3.0, "h": 0.5, "k": 100.0, "T": 0.5})
+    space = en.sample({"K": (1, 8), "h": (0.1, 1), "k": (10, 1000, "log"), "T": (0.2, 2)}, 128)
+    found = en.equilibria(model, space)
+    x = np.linspace(1e-6, 1, 50_001)[:, None] * found.K.values
+    y = (1 - x / found.K.values) * (1 + x)  # Where the prey are at rest.
+    rate = (
+        0.8 * x / (1 + x) - 0.2 - found.h.values * expit(found.k.values * (y - found["T"].values))
+    )
+    assert_allclose(found.interior.sum("equilibrium"), np.diff(rate > 0, axis=0).sum(axis=0))
+    assert (en.interior_equilibrium(model, space).status == 0).all()
+
+
+@pytest.mark.slow
+def test_a_guarded_ratio_has_no_jacobian_at_the_origin():
+    def rhs(t, u, p):
+        infected = jnp.where(u.S + u.I > 0, p.b * u.S * u.I / (u.S + u.I), 0.0)
+        return 0.5 * u.S * (1 - u.S - u.I) - infected, infected - 2 * u.I
+
+    model = en.Model(rhs, {"S": 0.5, "I": 0.1}, {"b": 3.0})
+    with pytest.warns(en.EnsembleWarning, match="no derivative"):
+        found = en.equilibria(model)
+    assert_allclose(found.eigenvalue_real, [[np.nan, np.nan], [1, -0.5]])
+    with pytest.warns(en.EnsembleWarning, match="no derivative"):
+        en.bifurcations(model, "b", (1, 3), cycles=False)

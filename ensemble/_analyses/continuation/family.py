@@ -58,7 +58,9 @@ class FreeEquations:
 
 @compiled(0)
 def _evaluate(field: FreeEquations, z: Array, params: Array) -> Array:
-    return jnp.vstack([field(z, params), field.equations.jacobian(*field.split(z, params))])
+    equations, point = field.equations, field.split(z, params)
+    jacobian = jnp.where(equations.has_jacobian(*point), equations.jacobian(*point), jnp.nan)
+    return jnp.vstack([field(z, params), jacobian])
 
 
 @dataclasses.dataclass(frozen=True)

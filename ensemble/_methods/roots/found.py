@@ -11,6 +11,7 @@ from ensemble._backends.protocol import Backend
 from ensemble._core.equations import Equations
 from ensemble._core.loop import Members
 from ensemble._core.types import Floats
+from ensemble._methods.roots.bracketing import Bracket
 from ensemble._methods.roots.polish import Polish
 from ensemble._methods.roots.search import OnEquations, Search
 from ensemble._methods.roots.totals import Totals
@@ -117,6 +118,15 @@ class Finder:
         results = self.run(Search(self.equations, is_plain=is_plain), member, x)
         chosen = np.flatnonzero(results["is_candidate"])
         return member[chosen], results["x"].take(chosen, axis=1), results["is_invariant"]
+
+    def bracket(self, member: np.ndarray, x: Floats, index: int) -> tuple[np.ndarray, Floats]:
+        """The same for roots of this index on steep slopes, if the equations may have any."""
+        if not (member.size and self.equations.may_be_abrupt):
+            return member[:0], x[:, :0]
+        results = self.run(
+            Bracket(self.equations), member, np.vstack([x, np.full(len(member), index)])
+        )
+        return member[results["is_candidate"]], results["x"][:, results["is_candidate"]]
 
     def confirm(self, member: np.ndarray, x: Floats, known: Roots | None = None) -> Roots:
         """The distinct true roots among some candidates, less those that are plainly `known`."""

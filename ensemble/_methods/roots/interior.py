@@ -108,6 +108,13 @@ def find_interior(finder: Finder) -> Roots:
     x = interior_point(
         finder.equations, lambda loop, x: finder.run(loop, everyone, x), finder.centres(), np
     )
+    for index in (1, -1) if finder.equations.may_be_abrupt else ():
+        lost = np.flatnonzero(np.isnan(x[0]))
+        member, near = finder.bracket(lost, finder.centres()[:, lost], index)
+        if member.size:
+            starts = np.vstack([finder.centres()[:, member], near])
+            x = x.copy()
+            x[:, member] = finder.run(Interior(finder.equations), member, starts)["x"]
     found = np.flatnonzero(~np.isnan(x[0]))
     return finder.confirm(found, x[:, found])
 

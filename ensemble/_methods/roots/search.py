@@ -77,7 +77,15 @@ def state_units(equations: Equations, x: Array, typical: Any) -> Array:
 def relative_step(
     equations: Equations, x: Array, p: Array, typical: Any, is_plain: Any = False
 ) -> tuple[Array, Array]:
-    """Newton's step as a fraction of each state, and the relative residual.
+    """Newton's step as a fraction of each state, and the relative residual."""
+    f, matrix, error = relative_system(equations, x, p, typical, is_plain)
+    return newton_step(f, matrix), error
+
+
+def relative_system(
+    equations: Equations, x: Array, p: Array, typical: Any, is_plain: Any = False
+) -> tuple[Array, Array, Array]:
+    """The derivatives, their slopes in fractions of each state, and the relative residual.
 
     Unless `is_plain`, the equations of populations are their per-capita rates, so that
     extinction is not a root and cannot attract the iteration.
@@ -89,7 +97,7 @@ def relative_step(
     error = jnp.max(jnp.abs(f) / (jnp.sum(jnp.abs(matrix), axis=1) + 1e-300))
     if equations.nonnegative:
         matrix -= jnp.where(np.eye(len(x), dtype=bool), jnp.where(is_plain, 0.0, f), 0.0)
-    return newton_step(f, matrix), error
+    return f, matrix, error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,10 +131,16 @@ class Search(OnEquations):
         self, state: Iterate, step: Array, error: Array, typical: Any, is_plain: Any = False
     ) -> Iterate:
         """The next point, given the results of `relative_step`."""
+        return self.moved_within(_LONGEST_STEP, state, step, error, typical, is_plain)
+
+    def moved_within(
+        self, reach: Any, state: Iterate, step: Array, error: Array, typical: Any, is_plain: Any
+    ) -> Iterate:
+        """The same, by a step no longer than `reach`."""
         size = jnp.max(jnp.abs(step))
         # The whole step is shortened. Clipping each state apart would leave the narrow valleys,
         # such as y ~ x^2, that lead to roots many orders of magnitude away.
-        step *= _LONGEST_STEP / jnp.maximum(_LONGEST_STEP, size)
+        step *= reach / jnp.maximum(reach, size)
         if self.equations.nonnegative:
             x = state.x * jnp.where(is_plain, jnp.maximum(1 + step, _LEAST_KEPT), jnp.exp(step))
             is_lost = ((x < (1 / _ASTRAY) * state.first) | (x > _ASTRAY * state.first)).any()

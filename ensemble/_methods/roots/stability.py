@@ -47,9 +47,10 @@ class Linearise(OnEquations):
     def finish(self, given: Given, state: tuple) -> dict[str, Array]:
         p, x = self.equations.split(given.values)
         jacobian = self.equations.jacobian(x, p)
-        results = {"jacobian": jacobian}
         if self.is_bare:
-            return results
+            return {"jacobian": jacobian}
+        jacobian = jnp.where(self.equations.has_jacobian(x, p), jacobian, jnp.nan)
+        results = {"jacobian": jacobian}
         if self.totals:
             results["restricted"] = jacobian = self.totals.restricted(jacobian, p)
         rate = jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian.T)))  # Free of the states' units.

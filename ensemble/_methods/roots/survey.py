@@ -4,8 +4,9 @@
    absent populations stay absent there.
 2. Each face on which they do gets a design of starts over many orders of magnitude.
 3. Each new root gets further starts around it and just off its face, until no new root appears.
-4. A face whose roots' indices do not add up gets a larger design.
-5. A face with several roots gets starts among them, until these find only roots that are known.
+4. Equations that may have steep slopes get a search that brackets its roots.
+5. A face whose roots' indices do not add up gets more starts of both kinds.
+6. A face with several roots gets starts among them, until these find only roots that are known.
 """
 
 import dataclasses
@@ -26,6 +27,8 @@ PLAIN_FACTORS = (1, 100)
 _STARTS, _SIGNED_STARTS = 6, 24
 #: How far, in e-folds or in sizes, the starts around a root lie, in turn.
 _RADII = (3.0, 0.5, 8.0)
+#: The same for the search on steep slopes.
+_BESIDE = (0.01, 0.3, 2.0)
 #: Invaders' shares of the largest resident when they come together, and of their start alone.
 _SHARES_TOGETHER, _SHARE_ALONE = (1e-2, 1e-5), 1e-3
 #: A search that still finds roots after this many rounds is called incomplete.
@@ -150,10 +153,12 @@ class Survey:
         self._cover(member, x, 1)
         with_invaders = not self._is_signed and faces.shape[1] > 1
         self._grow(with_invaders)
+        self._bracket(member, x, 1)
         is_short = are_short(self._finder, self.roots, member, x)
         self._cover(member[is_short], x[:, is_short], _INSISTENCE)
         rungs = x[:, is_short, None] * _LADDER
         self._try(np.repeat(member[is_short], len(_LADDER)), rungs.reshape(self._n, -1))
+        self._bracket(member[is_short], x[:, is_short], _INSISTENCE)
         self._grow(with_invaders)
         waiting = self._fill_in(with_invaders)
         crowded = np.flatnonzero(np.bincount(self.roots.member) > self._limit)
@@ -166,6 +171,19 @@ class Survey:
             count = multiple * self._strategy.num_starts(dimension, self._is_signed)
             chosen = present == dimension
             self._scatter(member[chosen], x[:, chosen], count, seed=multiple - 1)
+
+    def _bracket(self, member: np.ndarray, x: Floats, multiple: int) -> None:
+        """From around each point, and from beside the roots of those members."""
+        if not self._finder.equations.may_be_abrupt:
+            return
+        roots = self._uncrowded(self.roots.take(np.isin(self.roots.member, member)))
+        member, x = np.append(member, roots.member), np.hstack([x, roots.x])
+        count = int(np.ceil(multiple * self._strategy.effort * len(_BESIDE)))
+        half = _design(self._n, count, multiple) * np.resize(_BESIDE, count)
+        for part in _parts(np.arange(len(member)), 2 * count):
+            starts = self._around(x[:, part], half)
+            for index in 1, -1:
+                self._keep(*self._finder.bracket(np.repeat(member[part], 2 * count), starts, index))
 
     def _uncrowded(self, roots: Roots) -> Roots:
         is_few = np.bincount(self.roots.member)[roots.member] <= self._limit
@@ -230,14 +248,14 @@ class Survey:
         """Starts in opposite pairs, near and far: a root's twin from a fold is on one side."""
         count = self._strategy.num_starts(1, self._is_signed) // 2 + 1
         half = _design(self._n, count, seed) * np.resize(_RADII, count)
+        self._try(np.repeat(roots.member, 2 * count), self._around(roots.x, half))
+
+    def _around(self, x: Floats, half: Floats) -> Floats:
+        """Each point moved by these offsets, and by their opposites."""
         offsets = np.hstack([half, -half])[:, None, :]
-        x = roots.x[:, :, None]
-        starts = (
-            x + self._sizes(roots.x)[:, :, None] * offsets
-            if self._is_signed
-            else x * np.exp(offsets)
-        )
-        self._try(np.repeat(roots.member, 2 * count), starts.reshape(self._n, -1))
+        if self._is_signed:
+            return (x[..., None] + self._sizes(x)[..., None] * offsets).reshape(self._n, -1)
+        return (x[..., None] * np.exp(offsets)).reshape(self._n, -1)
 
     def _invade(self, roots: Roots) -> None:
         """Starts with absent species made rare: a root that left a face lies close to it."""
