@@ -22,6 +22,8 @@ _LATENCY = {"mul": 2, "add": 2, "sub": 2, "fma": 4, "div": 13, "sqrt": 15, "look
 #: busy with one register a value. Above the second it needs four, unless it has so many
 #: operations that they would spill.
 _BUSY, _IDLE, _SPILLING = 0.2, 0.45, 700
+#: With half as many registers, values spill much sooner, and four a value never pay.
+_BUSY_AVX2 = 0.37
 #: The bytes of the widest vector. LLVM takes one in memory to be aligned to its size.
 _ALIGNMENT = 256
 _SIGNATURE = ctypes.CFUNCTYPE(  # ctypes releases the GIL for the call.
@@ -81,15 +83,12 @@ def _registers(program: Program, target: Target) -> int:
     if program.is_running.op == "constant":  # There are no steps.
         return 2
     ratio = max(chains.values()) / len(chains)
-    # With AVX-512 so many lanes idle at a refill that four pay only while waiting for tables.
-    may_be_wide = target.lanes < 8 or any(node.op == "look_up" for node in chains)
-    return (
-        1
-        if ratio < _BUSY
-        else 4
-        if may_be_wide and ratio > _IDLE and len(chains) < _SPILLING
-        else 2
-    )
+    if target.lanes < 8:
+        return 1 if ratio < _BUSY_AVX2 else 2
+    # So many lanes idle at a refill that four registers pay only while waiting for tables.
+    if ratio > _IDLE and len(chains) < _SPILLING and any(node.op == "look_up" for node in chains):
+        return 4
+    return 1 if ratio < _BUSY else 2
 
 
 def write(program: Program, target: Target) -> RowBuilder:
