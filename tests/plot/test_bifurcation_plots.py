@@ -49,7 +49,8 @@ def test_subcritical_points_folds_of_cycles_and_gaps_are_shown():
     ax = en.plot.bifurcation_diagram(en.bifurcations(model, "a", (-1, 1)))
     assert [text.get_text() for text in ax.texts] == ["H sub", "LPC"]
     ax = en.plot.bifurcation_diagram(en.bifurcations(model.with_values(b=0), "a", (-1, 1)))
-    assert "no stable branch (unbounded)" in [x.get_text() for x in ax.get_legend().get_texts()]
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert "no stable branch; orbits: unbounded" in labels
     plt.close("all")
 
 
