@@ -36,7 +36,10 @@ def scipy_loop(work: Workload) -> dict[str, Callable]:
         options = {"method": method, "t_eval": times, "rtol": tolerance, "atol": tolerance}
 
         def rhs(t: float, y: np.ndarray, a: float, b: float) -> tuple:
-            return work.rhs(t, y.tolist(), a, b, math.exp)
+            try:
+                return work.rhs(t, y.tolist(), a, b, math.exp)
+            except OverflowError:  # In a trial step that was far too long, and is then refused.
+                return (math.inf,) * len(y)
 
         pairs = members(axes).T.tolist()
         return np.array(
