@@ -68,7 +68,7 @@ def simulate(
             `"rodas5p"` while a member is stiff. `"kvaerno5"` is implicit too, and `"rk4"` has no
             error control.
         dt: The step of `"rk4"` (by default 1/10,000 of the time span). For the other solvers, the
-            longest step (by default 1/256 of the span under smooth forcing, else unlimited).
+            longest step, which otherwise follows from the time scale of any forcing.
         max_steps: The steps after which a member fails.
         backend: `"fused"` (one kernel for CPUs), `"opencl"` (one kernel for GPUs), `"diffrax"` (any
             JAX code, on JAX's devices), or `"auto"`, which takes the fused kernel where it can,
@@ -122,8 +122,6 @@ class Simulation(Task):
             self.settings |= {"summaries": " ".join(self._kinds), "after": self._after}
             gain = _DOPRI_GAIN if chosen.solver == "dopri8" else 1.0
             gain *= _TIMING_GAIN if any(kind.startswith("time") for kind in self._kinds) else 1.0
-            if followed.course.may_hide_humps and chosen.dt == np.inf:
-                chosen = dataclasses.replace(chosen, dt=(end - t0) / FORCED_STEPS)
             self.integration = dataclasses.replace(
                 self.integration,
                 plan=chosen.tightened(gain),
@@ -141,7 +139,7 @@ class Simulation(Task):
         # A model may use this name, and then keeps it.
         if _REACHED not in (*self._names, *equations.params):
             self.fields.append((_REACHED, Field(attrs={"long_name": "where the member ended"})))
-        if not equations.is_autonomous and options.get("dt") is None:
+        if options.get("dt") is None:  # Earlier releases limited the steps by the span.
             self.formerly = [{"dt": ((chosen.t1 - t0) or 1.0) / FORCED_STEPS}]
 
     def tightened(self) -> "Simulation":

@@ -11,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from ensemble._backends.batched import run_alone
 from ensemble._core import checks
 from ensemble._core.equations import Equations
 from ensemble._core.errors import EnsembleWarning, InputError
-from ensemble._core.loop import Given
 from ensemble._core.model import Model, definition_of
 from ensemble._core.status import Status, count_statuses, describe_failures
 from ensemble._core.traced import is_traced, member_values
@@ -23,7 +21,6 @@ from ensemble._core.types import Array, Floats
 from ensemble._methods.float64 import in_float64
 from ensemble._methods.integration.block import Integration
 from ensemble._methods.integration.plan import DEFAULT_MAX_STEPS, Plan, plan
-from ensemble._methods.integration.progress import Settings, since
 from ensemble._methods.integration.systems import Sensitivities, System
 from ensemble._methods.integration.trajectory import Trajectory
 
@@ -40,7 +37,7 @@ def solve(
     dt: float | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
 ) -> Array:
-    """Integrate one member with diffrax, as a JAX function that can be differentiated.
+    """Integrate one member as `simulate` does, as a JAX function that can be differentiated.
 
     Derivatives come from the sensitivity equations, solved to the same tolerance as the states.
     Both forward and reverse mode work, at a cost that grows with the number of values that
@@ -86,19 +83,6 @@ def solve(
     return states
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _integrate(legs: tuple, values: Array, settings: Settings, times: Array) -> tuple:
-    marks = jnp.atleast_1d(times)
-    results = run_alone(legs, Given(values, settings), since(settings.t0, marks, jnp))
-    is_valid = (marks[0] >= settings.t0) & (jnp.diff(marks) >= 0).all()
-    is_valid &= results["status"] == Status.SUCCESS
-    rows = results["samples"].T
-    if "is_stopped" in results and not times.ndim:  # Its last state is its final one.
-        last = jnp.zeros(rows.shape[1]).at[: len(results["final"])].set(results["final"])
-        rows = jnp.where(results["is_stopped"], last[None], rows)
-    return jnp.where(is_valid, rows, jnp.nan), results["status"].astype(float)
-
-
 @dataclasses.dataclass(frozen=True)
 class Solver:
     """(times, *member) -> [status, states, their derivative for each of `wrt`, then for time]."""
@@ -110,29 +94,36 @@ class Solver:
     with_time: bool = False
 
     @property
-    def _system(self) -> System:
+    def system(self) -> System:
+        """What is integrated."""
         return Sensitivities(self.equations, self.wrt) if self.wrt else System(self.equations)
 
     def integration(self, times: Floats) -> Integration:
         """The same work for a block of members, at times that they share."""
         return Integration(
-            self._system,
+            self.system,
             dataclasses.replace(self.plan, t1=float(times.max())),
             times if times.ndim else None,
         )
 
     def __call__(self, times: Array, *member: Array) -> list[Array]:
-        last, n = jnp.atleast_1d(times)[-1], len(self.equations.states)
-        span = since(self.plan.t0, last, jnp)
-        settings = self.plan.settings(self.equations, is_fused=False)._replace(span=span)
-        if self.is_scaled:
-            settings = settings._replace(dt=settings.dt * jnp.maximum(span, 1e-200))
-        first, stiff = (self.plan.integrator(self._system, False, x, True) for x in (False, True))
-        legs = tuple(Trajectory(x, self.with_time) for x in (first, stiff)[: 1 + first.hands_over])
-        rows, status = _integrate(legs, jnp.stack(member), settings, times)
-        parts = [rows[:, i * n : (i + 1) * n] for i in range(1 + len(self.wrt))]
-        parts += [rows[:, -n:]] if self.with_time else []
-        return [status, *(part.reshape(*jnp.shape(times), n) for part in parts)]
+        return _solved(self, times, jnp.stack(member))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solved(solver: Solver, times: Array, values: Array) -> list[Array]:
+    plan, marks, n = solver.plan, jnp.atleast_1d(times), len(solver.equations.states)
+    dt = plan.dt * jnp.maximum(marks[-1] - plan.t0, 1e-200) if solver.is_scaled else plan.dt
+    leg = functools.partial(Trajectory, with_slopes=solver.with_time)
+    results = Integration(solver.system, plan, make_leg=leg).run_traced(values, marks, dt)
+    rows = results["samples"].T
+    if "is_stopped" in results and not times.ndim:  # Its last state is its final one.
+        last = jnp.zeros(rows.shape[1]).at[: len(results["final"])].set(results["final"])
+        rows = jnp.where(results["is_stopped"], last[None], rows)
+    rows = jnp.where((marks[0] >= plan.t0) & (jnp.diff(marks) >= 0).all(), rows, jnp.nan)
+    parts = [rows[:, i * n : (i + 1) * n] for i in range(1 + len(solver.wrt))]
+    parts += [rows[:, -n:]] if solver.with_time else []
+    return [results["status"].astype(float), *(x.reshape(*times.shape, n) for x in parts)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -44,7 +44,8 @@ ADVICE: dict[Status, str] = {
     Status.MAX_STEPS: Message("raise ", keyword("max_steps"), ", loosen ", keyword("rtol"))
     + Message(" or shorten ", keyword("t")),
     Status.NOT_FINITE: "the equations give NaN or infinity; look for 0/0, a log or root of a "
-    "negative number, or a forcing that is read beyond its times",
+    "negative number, a forcing that is read beyond its times, or a solve that is read after an "
+    "event stopped it",
     Status.NEGATIVE: "a population is taken below zero; make its losses vanish at zero, use a "
     + Message("smaller ", keyword("dt"), " with rk4, or ", SIGNED),
     Status.STEP_TOO_SMALL: "the solution reaches a singularity of the equations",

@@ -31,6 +31,13 @@ def _in_turn(fn: Callable) -> Callable:
     return jax.custom_batching.sequential_vmap(lambda *args: fn(*args))  # It would trace defaults.
 
 
+def eigenvalues(matrix: Array) -> Array:
+    """By the linear algebra library; NaN for a matrix that is not finite."""
+    is_finite = jnp.isfinite(matrix).all()
+    values = _in_turn(jnp.linalg.eigvals)(jnp.where(is_finite, matrix, 0.0))
+    return jnp.where(is_finite, values, jnp.nan)
+
+
 def eliminate(matrix: Array, vector: Array, negligible: float = _NEGLIGIBLE) -> Array:
     """Solve a small linear system by Gaussian elimination with partial pivoting.
 

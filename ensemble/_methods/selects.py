@@ -10,6 +10,8 @@ from ensemble._core.types import Array, PyTree
 
 #: A longer vector is reduced as an array, which a back end can make a loop of.
 _SHORT = 20
+#: The upper half of the bits of 1.0.
+_ONE = 1023 << 20
 
 
 def larger(a: Array | float, b: Array | float) -> Array:
@@ -34,6 +36,13 @@ def most(values: Array) -> Array:
     if not 0 < len(values) <= _SHORT:
         return jnp.max(values, initial=0.0)
     return functools.reduce(larger, list(values))
+
+
+def rough_root(x: Array, degree: int) -> Array:
+    """x^(1/degree) within 7%, from the bits of x, which are nearly its logarithm."""
+    logarithm = (jax.lax.bitcast_convert_type(x, jnp.int64) >> 32) - _ONE
+    scaled = (logarithm * round(1024 / degree)) >> 10
+    return jax.lax.bitcast_convert_type((scaled + _ONE) << 32, jnp.float64)
 
 
 def pick(condition: Array | np.ndarray, new: PyTree, old: PyTree) -> PyTree:

@@ -55,16 +55,16 @@ def test_several_devices_share_the_work_and_give_the_same_result():
     ("loop", "settings", "marks"),
     [
         (
-            Trajectory(PLAN.integrator(System(EQUATIONS), False, unrolls=True)),
+            Trajectory(PLAN.integrator(System(EQUATIONS), is_fused=False, unrolls=True)),
             SETTINGS,
             np.arange(3.0),
         ),
         (
-            Trajectory(PLAN.integrator(System(EQUATIONS), False, True)),
+            Trajectory(PLAN.integrator(System(EQUATIONS), is_fused=False, is_stiff=True)),
             SETTINGS,
             np.arange(3.0),
         ),
-        (Settle(PLAN.integrator(Disturbed(EQUATIONS), False)), (SETTINGS, 0.0), None),
+        (Settle(PLAN.integrator(Disturbed(EQUATIONS), is_fused=False)), (SETTINGS, 0.0), None),
         (Search(EQUATIONS), (1.0,) * 3, None),
         (Polish(EQUATIONS), (1.0,) * 3, None),
         (Linearise(EQUATIONS), (1.0,) * 3, None),

@@ -1,6 +1,6 @@
 """Which results of a user's function a failed solve has reached.
 
-A failure is NaN, and arithmetic passes that on. A comparison does not: it would turn a failure into
+A failure is NaN, as is a time after a stop, and arithmetic passes that on. A comparison does not: it would turn a failure into
 a plain "no". A branch that is not taken, or a NaN that the user tests for, spoils nothing.
 """
 
@@ -17,6 +17,9 @@ from ensemble._analyses.solve import Solver
 from ensemble._core.status import Status
 from ensemble._core.types import Array
 from ensemble._tracing.frozen import Frozen, Operation, Step
+
+#: The cause for a solve that succeeded, but is NaN at the times after an event stopped it.
+_STOPPED = -1.0
 
 
 def _first(*inputs: Array, count: int) -> list[Array]:
@@ -36,11 +39,16 @@ class _Marked(NamedTuple):
 def with_statuses(frozen: Frozen, *args: Array) -> tuple[list[Array], list[Array]]:
     """The function's results, and for each the status of the failed solve that it rests on."""
     results = frozen.run([_Marked(x) for x in args], _apply, lambda x: _Marked(x.constant))
-    statuses = [
-        0.0 if x.cause is None else jnp.where(x.is_spoilt | _has_nan([x.value]), x.cause, 0.0)
-        for x in results
-    ]
-    return [jnp.asarray(x.value) for x in results], [jnp.asarray(x) for x in statuses]
+    return [jnp.asarray(x.value) for x in results], [_status(x) for x in results]
+
+
+def _status(result: _Marked) -> Array:
+    if result.cause is None:
+        return jnp.zeros(())
+    failure = jnp.where(result.is_spoilt | _has_nan([result.value]), result.cause, 0.0)
+    # A series that ends in NaN at a stop still shows what it has, and so is kept.
+    stop = jnp.where(result.is_spoilt, float(Status.NOT_FINITE), 0.0)
+    return jnp.where(result.cause == _STOPPED, stop, failure)
 
 
 def _apply(step: Step, inputs: list[_Marked]) -> list[_Marked]:
@@ -61,16 +69,14 @@ def _apply(step: Step, inputs: list[_Marked]) -> list[_Marked]:
         is_spoilt |= _has_nan([x.value for x in marked])
     if not causes:
         return [_Marked(x) for x in results]
-    cause = functools.reduce(lambda a, b: jnp.where(a > 0, a, b), causes)
+    cause = functools.reduce(lambda a, b: jnp.where((a > 0) | (b == 0), a, b), causes)
     return [_Marked(x, cause, is_spoilt) for x in results]
 
 
 def _own_cause(step: Step, results: list[Array]) -> Array:
     fn = step.params.get("fn")
     if step.name == SOLVED.name or isinstance(fn, Solver):
-        # The times after an event's stop are NaN too, and are no failure.
-        is_void = (results[0] == 0) & jnp.all(results[1] != results[1])
-        return jnp.where(is_void, float(Status.NOT_FINITE), results[0])
+        return jnp.where((results[0] == 0) & _has_nan(results[1:]), _STOPPED, results[0])
     cause = Status.NONE_FOUND if is_search(fn) else Status.NOT_FINITE
     return jnp.where(_has_nan(results), float(cause), 0.0)
 

@@ -94,7 +94,8 @@ class Settle(Leg):
         y, zero, stride = progress.y[: self._n], jnp.zeros(()), jnp.asarray(float(_STRIDE))
         undecided = jnp.asarray(Regime.UNDECIDED, jnp.int32)
         return Orbit(
-            progress=progress._replace(limit=smaller(stride, progress.limit)),
+            # With no span to judge its motion by, it has the tolerance that its window calls for.
+            progress=progress._replace(limit=smaller(stride, progress.limit), rtol=None),
             window=open_window(y),
             section=Section(progress.t, y, 0 * y, 0 * y, jnp.zeros(self._n, bool)),
             history=History(jnp.abs(y), jnp.abs(y), zero, zero, zero),
@@ -118,7 +119,7 @@ class Settle(Leg):
 
     def step(self, given: Given, state: Orbit) -> tuple[Orbit, None]:
         given, forever = self.inner(given, state), jnp.asarray(jnp.inf)
-        progress, segment = self.integrator.step(given, state.progress, forever)
+        progress, segment = self.integrator.advance(given, state.progress, forever)
         window = extend(state.window, state.section, segment, self.integrator.stepper)
         return state._replace(
             progress=progress, window=pick(segment.is_accepted, window, state.window)

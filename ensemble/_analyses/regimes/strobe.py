@@ -18,12 +18,13 @@ from ensemble._core.hints import keyword
 from ensemble._core.loop import Given
 from ensemble._core.spaces import Space
 from ensemble._core.types import Array
+from ensemble._methods.integration.timescales import timescales_of
 from ensemble._methods.selects import pick, smaller
 from ensemble._tracing.host import on_host
 
 #: The phase at which the orbit is looked at. It is irrational, so that no pulse falls on it.
 _PHASE = 0.5 * (3 - 5**0.5)
-#: The fewest steps in a period under smooth forcing, which may hide a narrow pulse.
+#: The fewest steps in a period under forcing whose time scale is unknown.
 _FEWEST_STEPS = 64
 #: A cycle's exponent is measured over so many e-folds or laps, if it drifts by less than the last.
 _DECAYED, _LAPS, _ON_CYCLE = 20.0, 16, 1e-5
@@ -50,7 +51,7 @@ class Strobed(Settle):
 
     def _bounded(self, given: Given) -> Given:
         settings, *others = given.settings
-        steps = _FEWEST_STEPS if self.integrator.system.equations.course.is_sharp else 1
+        steps = _FEWEST_STEPS if timescales_of(self.integrator.system.equations).unseen else 1
         settings = settings._replace(span=self._period(given), dt=self._period(given) / steps)
         return given._replace(settings=(settings, *others))
 
@@ -70,7 +71,7 @@ class Strobed(Settle):
     def step(self, given: Given, state: Orbit) -> tuple[Orbit, None]:
         period, section = self._period(given), state.section
         due = (state.strobe.turns + _PHASE) * period
-        progress, segment = self.integrator.step(self.inner(given, state), state.progress, due)
+        progress, segment = self.integrator.advance(self.inner(given, state), state.progress, due)
         window = widened(state.window, segment, self.integrator.stepper)
         is_now = segment.is_accepted & (progress.t >= due)
         y, length = progress.y[: len(window.low)], (window.crossings + 1) * period

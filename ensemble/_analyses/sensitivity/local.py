@@ -124,6 +124,7 @@ class _Elasticities(Task):
         time = {"time": inner.coords["time"]} if "time" in inner.coords else {}
         self.coords = {"output": np.array(outputs), "parameter": np.array(names), **time}
         self.settings = {**(inner.settings if of == "trajectory" else {}), "of": of}
+        self.formerly = inner.formerly
         by_parameter = Field(("output", "parameter", *time))
         self.fields = [("elasticity", by_parameter), ("derivative", by_parameter)]
         self.fields += [("value", Field(("output", *time))), STATUS]
@@ -180,7 +181,6 @@ class _OfTrajectory(_Elasticities):
         super().__init__(inner, names, "trajectory", list(inner.definition.equations.states))
         system = Sensitivities(inner.definition.equations, tuple(self._wrt))
         inner.integration.plan.check_derivatives(inner.definition.equations)
-        self.formerly = inner.formerly
         inner.integration = dataclasses.replace(inner.integration, system=system)
 
     def run(self, members: Members, backend: Backend) -> dict[str, np.ndarray]:

@@ -6,27 +6,31 @@ The controller is the elementary one of Hairer, Nørsett and Wanner (1993, secti
 import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ensemble._core.course import Moment
 from ensemble._core.loop import Given
 from ensemble._core.status import Status
 from ensemble._core.types import Array, VectorField
+from ensemble._methods.integration.growth import Modes
 from ensemble._methods.integration.progress import (
     CHECKPOINT,
     HUGE,
     LOST,
+    TIGHTEST,
     TINY,
     Progress,
     Segment,
     Settings,
+    blur,
     shortest_step,
 )
 from ensemble._methods.integration.steppers import Stepper, Trial
 from ensemble._methods.integration.stiffness import first_watch
 from ensemble._methods.integration.systems import Flow, Outputs, System
-from ensemble._methods.selects import larger, most, pick, smaller
+from ensemble._methods.integration.timescales import timescales_of
+from ensemble._methods.selects import larger, most, pick, rough_root, smaller
 
 #: A step aims at this share of the length that its error would allow,
 _SAFETY = 0.85
@@ -44,8 +48,8 @@ _PEAK_SHARE = 1e-3
 _ROUNDING = 1e-15
 #: In shortest steps: a step in which a state may be born, and the least that a first step is.
 _BIRTH, _FIRST = 100, 1000
-
-_ONE = 1023 << 20  # The upper half of the bits of 1.0.
+#: No pulse of forcing is looked for that is narrower than this share of the span.
+_NARROWEST = 1e-11
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +66,8 @@ class Integrator:
     has_atol: bool = False
     #: Whether a member that would do better with the other kind of method stops as `STIFF`.
     hands_over: bool = False
+    #: For an implicit method, what finds the growing modes that its steps must resolve.
+    modes: Modes | None = None
 
     @functools.cached_property
     def _floored(self) -> np.ndarray:
@@ -94,12 +100,12 @@ class Integrator:
         settings, t = given.settings, jnp.zeros(())
         slope, h = self.field(given, switching)(t, y), settings.dt
         if not self.stepper.is_fixed:
-            rates = jnp.where(y != 0, jnp.abs(slope / y), 0.0)
-            rate = most(rates[: self.system.num_controlled])
-            first = smaller(_root(settings.rtol, self.stepper.order) / rate, settings.span / 8)
+            rate = _fastest_rate(y, slope, self.system.num_controlled)
+            first = smaller(rough_root(settings.rtol, self.stepper.order) / rate, settings.span / 8)
             h = smaller(larger(first, _FIRST * shortest_step(settings, t) + TINY), h)
         is_relative = self.system.relative[: self.system.num_controlled].all()
         has_peak = not (self.has_atol or self.stepper.is_fixed or is_relative)
+        may_tighten = self.system.equations.is_autonomous and not self.stepper.is_fixed
         progress = Progress(
             t=t,
             h=jnp.where(jnp.isfinite(slope).all(), h, 0.0),
@@ -111,11 +117,36 @@ class Integrator:
             watch=first_watch(self.stepper.is_implicit, t, h) if self.hands_over else None,
             peak=jnp.abs(y) if has_peak else None,
             lost=jnp.zeros(y.shape, bool) if self._floored.any() else None,
+            rtol=self.own_tolerance(y, slope, settings) if may_tighten else None,
             switching=switching,
         )
+        progress = self._within_timescales(given, progress)
         if not self.system.equations.starts:  # Given starts have been checked.
             return progress
         return failed(progress, Status.NEGATIVE, (self.system.populations & (y < 0)).any())
+
+    def own_tolerance(self, y: Array, slope: Array, settings: Settings) -> Array:
+        """The tolerance for a member that may be beside an unstable equilibrium.
+
+        When and where it leaves depends on its small distance from there. So if its present rates
+        would hardly change it in the whole span, its errors are relative to that change.
+        """
+        change = _fastest_rate(y, slope, len(self.system.equations.states)) * settings.span
+        tight = smaller(larger(settings.rtol * change, TIGHTEST), settings.rtol)
+        return jnp.where(change > 0, tight, settings.rtol)
+
+    def _within_timescales(self, given: Given, progress: Progress) -> Progress:
+        """The member with a next step that cannot pass over a pulse of forcing."""
+        equations, settings = self.system.equations, given.settings
+        timescales = timescales_of(equations)
+        if self.stepper.is_fixed or not timescales:
+            return progress
+        # It looks an instant ahead, and so at the piece that follows a switch.
+        instant = _NARROWEST * (settings.span + progress.t) + 8 * blur(settings.t0, progress.t)
+        y, slope = (self.system.split(z)[0] for z in (progress.y, progress.slope))
+        point = Moment.at(settings.t0, progress.t + instant, y, equations.split(given.values)[0])
+        longest = larger(timescales.longest_step(point, slope), instant)
+        return progress._replace(h=smaller(longest, progress.h))
 
     def is_running(self, progress: Progress, settings: Settings) -> Array:
         """False at the end, and whenever `review` has to look at the member."""
@@ -145,8 +176,13 @@ class Integrator:
             return jnp.zeros(progress.y.shape, bool)
         return progress.lost & (self.sizes(progress.y) > _RECOVERING)
 
-    def step(self, given: Given, progress: Progress, until: Array) -> tuple[Progress, Segment]:
+    def advance(self, given: Given, progress: Progress, until: Array) -> tuple[Progress, Segment]:
         """Try one step, which ends at `until` at the latest."""
+        following, segment = self.step(given, progress, until)
+        return self._within_timescales(given, following), segment
+
+    def step(self, given: Given, progress: Progress, until: Array) -> tuple[Progress, Segment]:
+        """The same, with a next step that is sized by this one's error alone."""
         t, y, settings = progress.t, progress.y, given.settings
         if self.stepper.is_fixed:
             end = (progress.steps + 1) * settings.dt
@@ -154,7 +190,7 @@ class Integrator:
         else:
             end = smaller(t + progress.h, until)
         f = self.field(given, None)
-        trial = self.stepper.step(f, t, end - t, y, progress.slope, settings.rtol)
+        trial = self._tried(f, progress, end - t, settings)
         if self.stepper.is_fixed:
             is_negative = (self.system.populations & (trial.y < -TINY)).any()
             is_accepted = ~is_negative & ~jnp.isnan(trial.y).any()
@@ -167,6 +203,14 @@ class Integrator:
         following = pick(is_accepted, moved, progress)._replace(h=h, steps=progress.steps + 1)
         is_last = is_accepted & (end >= settings.span)
         return following, Segment(t, end, y, trial, is_accepted, end, is_last)
+
+    def _tried(self, f: VectorField, progress: Progress, h: Array, settings: Settings) -> Trial:
+        trial = self.stepper.step(f, progress.t, h, progress.y, progress.slope, settings.rtol)
+        if self.modes is None:
+            return trial
+        # A mode that began to grow during the step shows only at its end.
+        n = len(self.system.equations.states)
+        return trial._replace(unresolved=self.modes.unresolved(f, progress.t + h, h, trial.y, n))
 
     def state_at(self, segment: Segment, t: Array) -> Array:
         """The solution at a time that a step has reached."""
@@ -190,11 +234,12 @@ class Integrator:
     def allowed(self, progress: Progress, y: Array, settings: Settings) -> Array:
         """The error that each component may have after a step to `y`."""
         sizes = larger(self.sizes(progress.y), self.sizes(y))
+        rtol = settings.rtol if progress.rtol is None else progress.rtol
         if progress.peak is not None:
-            floor = larger(_PEAK_SHARE, _ROUNDING / settings.rtol) * progress.peak
+            floor = larger(_PEAK_SHARE, _ROUNDING / rtol) * progress.peak
             sizes = jnp.where(self.system.relative, sizes, larger(floor, sizes))
-        magnitudes = self.system.magnitudes(sizes, settings.rtol)
-        return settings.rtol * magnitudes + (settings.atol + TINY)
+        magnitudes = self.system.magnitudes(sizes, rtol)
+        return rtol * magnitudes + (settings.atol + TINY)
 
     def _squared_error(
         self, progress: Progress, trial: Trial, settings: Settings, h: Array, lowest: Array
@@ -211,6 +256,8 @@ class Integrator:
             allowed += late * jnp.abs(trial.slope)
             is_negative &= ~is_brief | (progress.slope < 0)
         error = jnp.mean(jnp.square(trial.error / allowed)[: self.system.num_controlled])
+        if trial.unresolved is not None:  # As the error of a step that many times too long.
+            error = larger(trial.unresolved ** (2 * self.stepper.order), error)
         is_negative = (self.system.populations & is_negative).any()
         return jnp.where(is_negative, larger(_NEGATIVE, error), error)
 
@@ -243,14 +290,12 @@ def failed(progress: Progress, status: Status, applies: Array) -> Progress:
     )
 
 
-def _root(x: Array, degree: int) -> Array:
-    """x^(1/degree) within 7%, from the bits of x, which are nearly its logarithm."""
-    logarithm = (jax.lax.bitcast_convert_type(x, jnp.int64) >> 32) - _ONE
-    scaled = (logarithm * round(1024 / degree)) >> 10
-    return jax.lax.bitcast_convert_type((scaled + _ONE) << 32, jnp.float64)
+def _fastest_rate(z: Array, slope: Array, count: int) -> Array:
+    """The largest relative rate of change among the first `count` components."""
+    return most(jnp.where(z != 0, jnp.abs(slope / z), 0.0)[:count])
 
 
 def _step_factor(squared_error: Array, order: int) -> Array:
     """About _SAFETY error^(-1/order), within its bounds. A NaN error gives the least."""
     most, least = ((_SAFETY / factor) ** (2 * order) for factor in (_FACTOR_MIN, _FACTOR_MAX))
-    return _SAFETY * _root(larger(smaller(squared_error, most), least), -2 * order)
+    return _SAFETY * rough_root(larger(smaller(squared_error, most), least), -2 * order)

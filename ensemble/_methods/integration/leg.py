@@ -12,6 +12,7 @@ from ensemble._core.loop import Given, Loop
 from ensemble._core.status import Status
 from ensemble._core.types import Array, PyTree
 from ensemble._methods.integration.control import Integrator
+from ensemble._methods.integration.growth import ByEigenvalues
 from ensemble._methods.integration.progress import Progress
 
 #: XLA's widest batch has about this many numbers in its states, or in its dense matrices.
@@ -37,6 +38,8 @@ class Leg(Loop):
 
     @property
     def obstacle(self) -> str | None:
+        if isinstance(self.integrator.modes, ByEigenvalues):
+            return self.integrator.stepper.obstacle or "the stiff method needs eigenvalues"
         return self.integrator.stepper.obstacle
 
     @property

@@ -13,15 +13,17 @@ from ensemble._core.equations import Equations
 from ensemble._core.errors import EnsembleWarning, InputError
 from ensemble._core.hints import Message, keyword
 from ensemble._methods.integration.control import Integrator
-from ensemble._methods.integration.progress import Settings, since
+from ensemble._methods.integration.growth import ByComparison, ByEigenvalues, ByRouth, Modes
+from ensemble._methods.integration.progress import TIGHTEST, Settings, since
 from ensemble._methods.integration.rosenbrock import Rosenbrock
 from ensemble._methods.integration.steppers import EXPLICIT, METHODS, Explicit, Kvaerno, Stepper
 from ensemble._methods.integration.systems import System
+from ensemble._methods.integration.timescales import timescales_of
 from ensemble._methods.linear import Elimination
 from ensemble._methods.switching.integrator import SwitchedIntegrator
 
 DEFAULT_MAX_STEPS = 500_000
-#: The fewest steps in a span under smooth forcing.
+#: The fewest steps in a span under forcing whose time scale is unknown.
 FORCED_STEPS = 256
 
 #: Below 1e-8 the eighth-order method is the quicker.
@@ -32,8 +34,8 @@ _MOST_WRITTEN = {True: 8000, False: 700}
 #: The explicit steps that are worth a change of method, with its compiling. They are more on XLA,
 #: and for each state more still if the member must leave a fused kernel for it.
 _PATIENCE, _PATIENCE_A_STATE = {True: 1000, False: 4000}, 500
-#: Below this, rounding error starts to reject steps.
-_TIGHTEST = 1e-13
+#: The most multiplications to write out for a characteristic polynomial, in the same two places.
+_MOST_EXPANDED = {True: 4000, False: 250}
 _AUTO = keyword("solver", "auto")
 
 
@@ -52,9 +54,11 @@ class Plan:
     def integrator(
         self,
         system: System,
+        *,
         is_fused: bool,
         is_stiff: bool = False,
         can_slide: bool = False,
+        needs_eigenvalues: bool = False,
         is_sampled: bool = True,
         unrolls: bool = False,
         is_dense: bool = False,
@@ -62,6 +66,7 @@ class Plan:
         """The method that members start with; or under "auto", the one for stiff stretches.
 
         If `is_dense`, "auto" shuns Dopri8, whose interpolant is far less exact than its steps.
+        With `needs_eigenvalues`, an implicit method leaves the fused kernel to have them.
         """
         equations, method = system.equations, self.solver
         if method == "auto":
@@ -70,18 +75,25 @@ class Plan:
         is_switched = bool(equations.course.switches.count or equations.events)
         can_slide = can_slide and bool(equations.course.can_slide.any())
         stepper: Stepper
+        modes = None
         if method in EXPLICIT:
             stepper = Explicit(EXPLICIT[method], is_fused or unrolls)
         elif method == "kvaerno5":
-            stepper = Kvaerno()
+            stepper, modes = Kvaerno(), _modes(equations, False, can_slide)
         else:
+            is_fused = is_fused and not needs_eigenvalues
             elimination = _elimination(equations, is_fused, can_slide)
+            modes = _modes(equations, is_fused and elimination is not None, can_slide)
             n, is_read = len(equations.states), is_sampled or is_switched
             stepper = Rosenbrock(n, elimination, is_read, equations.may_be_steep)
-        options = self.atol is not None, self.solver == "auto" and equations.is_differentiable
+        options: dict[str, Any] = {
+            "has_atol": self.atol is not None,
+            "hands_over": self.solver == "auto" and equations.is_differentiable,
+            "modes": modes,
+        }
         if is_switched and not stepper.is_fixed:
-            return SwitchedIntegrator(system, stepper, *options, can_slide)
-        return Integrator(system, stepper, *options)
+            return SwitchedIntegrator(system, stepper, can_slide=can_slide, **options)
+        return Integrator(system, stepper, **options)
 
     def settings(self, equations: Equations, is_fused: bool) -> Settings:
         """The numbers for `integrator`."""
@@ -94,7 +106,7 @@ class Plan:
 
     def tightened(self, gain: float) -> "Plan":
         """With tolerances so many times smaller, as far as floats allow."""
-        rtol = max(self.rtol / gain, min(self.rtol, _TIGHTEST))
+        rtol = max(self.rtol / gain, min(self.rtol, TIGHTEST))
         return dataclasses.replace(self, rtol=rtol, atol=self.atol and self.atol * rtol / self.rtol)
 
     def check_derivatives(self, equations: Equations) -> None:
@@ -120,6 +132,16 @@ def _elimination(equations: Equations, is_fused: bool, can_slide: bool) -> Elimi
     return elimination if elimination.cost(solves=9) <= _MOST_WRITTEN[is_fused] else None
 
 
+@functools.lru_cache(maxsize=128)
+def _modes(equations: Equations, is_fused: bool, can_slide: bool) -> Modes:
+    """The best way to find growing modes that the back end has."""
+    pattern = equations.dependencies | can_slide
+    if by_routh := ByRouth.for_pattern(pattern, most_work=_MOST_EXPANDED[is_fused]):
+        return by_routh
+    elimination = _elimination(equations, is_fused, can_slide) if is_fused else None
+    return ByComparison(elimination) if elimination else ByEigenvalues()
+
+
 def plan(
     equations: Equations,
     t0: float,
@@ -143,23 +165,12 @@ def plan(
         raise InputError(
             "Events are located under error control, which rk4 lacks. Use " + _AUTO + "."
         )
-    if equations.course.unseen and dt is None:
-        warnings.warn(
-            "The model has switches that cannot be located, in or after "
-            f"{', '.join(equations.course.unseen)}. A brief one may be stepped over. Write them "
-            "with jnp.where, outside any loop of unknown length, or limit the steps with "
-            + keyword("dt")
-            + ".",
-            EnsembleWarning,
-            stacklevel=4,
-        )
-    span = (t1 - t0) or 1.0
+    span, is_blind = (t1 - t0) or 1.0, bool(timescales_of(equations).unseen)
     if dt is not None:
         dt = checks.positive(dt, "dt")
-    elif solver == "rk4":
-        dt = span / 10_000
-    else:  # Steps grow fast while nothing happens, and could leap over a pulse of forcing.
-        dt = span / FORCED_STEPS if equations.course.is_sharp else math.inf
+    else:
+        _warn_of_unseen(equations, solver)
+        dt = span / 10_000 if solver == "rk4" else span / FORCED_STEPS if is_blind else math.inf
     if (t1 - t0) / dt > max_steps:
         raise InputError(
             f"Steps of dt = {dt:g} reach t = {t1:g} in {math.ceil(span / dt):,} steps, but "
@@ -167,3 +178,22 @@ def plan(
             + Message("Raise ", keyword("dt"), " or ", keyword("max_steps"), ".")
         )
     return Plan(solver, t0, t1, rtol, float(atol) if atol else None, dt, max_steps)
+
+
+def _warn_of_unseen(equations: Equations, solver: str) -> None:
+    """Say what steps of any length could pass over."""
+    if unseen := equations.course.unseen:
+        text = (
+            f"The model has switches that cannot be located, in or after {', '.join(unseen)}. A "
+            "brief one may be stepped over. Write them with jnp.where, outside any loop of unknown "
+            "length, or limit the steps with "
+        )
+    elif (unseen := sorted(timescales_of(equations).unseen)) and solver != "rk4":
+        text = (
+            f"The model depends on t through {', '.join(unseen)}, so the time scale of its forcing "
+            f"is unknown, and a pulse shorter than 1/{FORCED_STEPS} of the span may be stepped "
+            "over. Write that part with jax.numpy or forcing(), or give the longest safe step as "
+        )
+    else:
+        return
+    warnings.warn(text + keyword("dt") + ".", EnsembleWarning, stacklevel=5)

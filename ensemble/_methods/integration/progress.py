@@ -15,6 +15,8 @@ HUGE = 1e150
 TINY = 1e-280
 #: A population that fell below this is no longer known to relative accuracy.
 LOST = 1e-274
+#: Below this tolerance, rounding error starts to reject steps.
+TIGHTEST = 1e-13
 #: Steps between reviews.
 CHECKPOINT = 512
 
@@ -44,6 +46,7 @@ class Progress(NamedTuple):
     watch: Watch | None
     peak: Array | None  # The largest size so far of each component.
     lost: Array | None  # Which populations have fallen below LOST.
+    rtol: Array | None  # The member's own tolerance, if it may be tighter than the shared one.
     switching: Any = None
 
 

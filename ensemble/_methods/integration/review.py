@@ -15,7 +15,7 @@ from ensemble._methods.integration.progress import (
     Settings,
     shortest_step,
 )
-from ensemble._methods.selects import pick, smaller
+from ensemble._methods.selects import larger, pick, smaller
 
 #: No step multiplies a lost population by enough to pass this, so one that did was fed.
 _LEAPT = 1e30 * LOST
@@ -23,6 +23,9 @@ _LEAPT = 1e30 * LOST
 _MINUTE = 1e-150
 #: A population that will be gone within this many shortest steps is put at zero.
 _LAST_STEPS = 64
+#: This many steps in a fused kernel, times the square of the number of states, cost as much as a
+#: whole run with the eigenvalues of the linear algebra library.
+_WORTH_EIGENVALUES = 50
 
 
 def review(integrator: Integrator, given: Given, progress: Progress) -> Progress:
@@ -46,6 +49,11 @@ def review(integrator: Integrator, given: Given, progress: Progress) -> Progress
         if integrator.hands_over or not integrator.stepper.is_implicit:
             following, is_misplaced = _suitability(integrator, f, following, settings, progress)
             causes.append((Status.STIFF, ~is_stuck & is_misplaced))
+        if integrator.modes is not None and integrator.modes.is_cautious:
+            causes.append((Status.UNFINISHED, _is_held_back(integrator, f, progress, is_spent)))
+    if progress.rtol is not None:  # It is loosened as the member gathers speed.
+        own = integrator.own_tolerance(progress.y, progress.slope, settings)
+        following = following._replace(rtol=larger(own, progress.rtol))
     # The steps then drown in the noise of the product.
     is_minute = integrator.system.populations & (progress.y > LOST) & (progress.y < _MINUTE)
     causes.append((Status.UNDERFLOW, is_spent & is_minute.any()))
@@ -61,7 +69,7 @@ def _suitability(
     integrator: Integrator, f: VectorField, following: Progress, settings: Settings, now: Progress
 ) -> tuple[Progress, Array]:
     """Whether to hand the member over; or if that is ruled out, whether stiffness has spent it."""
-    scale = integrator.allowed(now, now.y, settings) / settings.rtol
+    scale = integrator.allowed(now._replace(rtol=None), now.y, settings) / settings.rtol
     n, is_spent = len(integrator.system.equations.states), now.steps >= settings.max_steps
     radius, is_stiff = stiffness.measure(f, now.t, now.h, now.y, now.slope, scale, n)
     if now.watch is None:
@@ -75,6 +83,14 @@ def _suitability(
     is_long |= integrator.has_far_to_go(now, settings)
     following = following._replace(watch=pick(is_due, watch, now.watch))
     return following, is_due & should_change & is_long & ~is_spent
+
+
+def _is_held_back(integrator: Integrator, f: VectorField, now: Progress, is_spent: Array) -> Array:
+    """Whether a cautious bound on growth limits the steps, and has cost too many of them."""
+    assert integrator.modes is not None
+    n = len(integrator.system.equations.states)
+    is_limiting = integrator.modes.unresolved(f, now.t, 2 * now.h, now.y, n) > 1
+    return is_limiting & (is_spent | (now.steps > _WORTH_EIGENVALUES * n**2))
 
 
 def with_fed_found(integrator: Integrator, f: VectorField | None, progress: Progress) -> Progress:

@@ -24,6 +24,7 @@ class Trial(NamedTuple):
     slope: Array  # y' at the end.
     error: Array
     stages: Array  # For the interpolant, of shape (stages, states). The first is h y' at the start.
+    unresolved: Array | None = None  # How many times too long it is for the growing modes.
 
 
 class Stepper(abc.ABC):

@@ -44,7 +44,7 @@ class Trajectory(Leg):
         return jnp.minimum(given.marks[following], given.settings.span)
 
     def step(self, given: Given, state: Progress) -> tuple[Progress, Segment]:
-        state, segment = self.integrator.step(given, state, self.until(given, state))
+        state, segment = self.integrator.advance(given, state, self.until(given, state))
         return state._replace(limit=jnp.where(segment.is_last, 0.0, state.limit)), segment
 
     def review(self, given: Given, state: Progress) -> Progress:

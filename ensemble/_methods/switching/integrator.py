@@ -127,7 +127,7 @@ class SwitchedIntegrator(Integrator):
         end = jnp.where(is_pending | now.is_stopped, t, smaller(t + smaller(stride, aim), latest))
 
         h, f = end - t, self.field(given, now)
-        trial = self.stepper.step(f, t, h, z, progress.slope, settings.rtol)
+        trial = self._tried(f, progress, h, settings)
         trial = trial._replace(y=jnp.where(h > 0, trial.y, z))
         segment = Segment(t, end, z, trial, h > 0, end, h > 0, now)
         reach = _REACH * jnp.sqrt(settings.rtol) * h + _LEAST_REACH / _BRIEFEST * briefest
