@@ -53,6 +53,13 @@ class Definition:
             raise InputError(f"{name!r} is a state. Its start value is named '{name}_0'.")
         raise InputError(checks.unknown_name(name, self.names, "parameter or start value"))
 
+    def free_name(self, name: str) -> str:
+        """A name for a field of results, which gives way to the model's own by underscores."""
+        equations = self.equations
+        while name in (*self.names, *equations.states, *equations.outputs):
+            name += "_"
+        return name
+
     def some_members(self, space: Space, count: int) -> Floats:
         """Whole vectors from all over a space, of shape (size, count)."""
         chosen = np.linspace(0, space.size - 1, count).astype(int).tolist()

@@ -138,6 +138,6 @@ def tally(task: Task, results: Mapping[str, np.ndarray]) -> np.ndarray:
     """The number of members with each status, followed by the number under each caution."""
     status = np.ravel(results["status"])
     unset = np.zeros(status.size, bool)  # For a caution that a store lacks.
-    flags = (results.get(name, unset) for name in task.cautions)
+    flags = (task.flagged(name, results) if name in results else unset for name in task.cautions)
     flagged = [np.reshape(x, (status.size, -1)).any(axis=1) for x in flags]
     return np.array([*count_statuses(status), *map(np.count_nonzero, flagged)])

@@ -80,6 +80,10 @@ class Task(abc.ABC):
     def check(self, space: Space) -> None:  # noqa: B027
         """Refuse, or warn of, a space for which the results would mislead."""
 
+    def flagged(self, name: str, results: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Where one of the `cautions` applies, from that field and `status`."""
+        return results[name]
+
     def remedy(self) -> str:
         """What to add to a warning about members that are singular, flagged or out of steps."""
         return ""

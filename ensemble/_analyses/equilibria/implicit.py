@@ -1,22 +1,26 @@
 """The interior equilibrium as a differentiable function of the parameters."""
 
 import functools
+import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ensemble._backends.batched import run_alone
+from ensemble._analyses.equilibria.flags import NONE_STABLE, SEVERAL_STABLE
 from ensemble._core.equations import Equations
-from ensemble._core.loop import Given, Loop
+from ensemble._core.errors import EnsembleWarning
 from ensemble._core.model import Model, definition_of
-from ensemble._core.traced import member_values
+from ensemble._core.status import ADVICE, Status
+from ensemble._core.traced import is_traced, member_values
 from ensemble._core.types import Array
 from ensemble._methods.float64 import in_float64
+from ensemble._methods.roots.choice import trace_interior
 from ensemble._methods.roots.conservation import totals_if
-from ensemble._methods.roots.found import centres, typical_sizes
-from ensemble._methods.roots.interior import interior_point, state_derivatives
+from ensemble._methods.roots.found import typical_sizes
+from ensemble._methods.roots.interior import state_derivatives
+from ensemble._methods.roots.totals import Totals
 from ensemble._methods.roots.within import constrained
 
 
@@ -25,8 +29,9 @@ def solve_equilibrium(
 ) -> Array:
     """The interior equilibrium of one member, for use inside `jit`, `vmap` and `grad`.
 
-    It is found as `interior_equilibrium` finds it. Derivatives come from the implicit function
-    theorem, dx/dp = -J^-1 df/dp, and not from the iterations.
+    It is chosen as `interior_equilibrium` chooses it, with the same warnings; but `jit` and `vmap`
+    allow none. Derivatives come from the implicit function theorem, dx/dp = -J^-1 df/dp, and not
+    from the iterations.
 
     Args:
         model: A model that does not depend on t.
@@ -45,22 +50,29 @@ def solve_equilibrium(
     member = member_values(model, values)
     definition = definition_of(model)
     definition.equations.require_autonomous("solve_equilibrium")
-    equations = definition.equations
     with jax.enable_x64():
         if totals := totals_if(conserve, definition, values or ()):
-            equations, member = constrained(totals), (*member, *jnp.asarray(definition.start))
-        return _equilibrium(equations, typical_sizes(definition.start), member)
+            member = (*member, *jnp.asarray(definition.start))
+        return _equilibrium(
+            _Problem(definition.equations, totals, typical_sizes(definition.start)), member
+        )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _find(equations: Equations, typical: tuple, *member: Array) -> list[Array]:
-    p, start = equations.split(jnp.stack(member))[0], equations.initial(jnp.stack(member))
+class _Problem(NamedTuple):
+    model: Equations
+    totals: Totals | None
+    typical: tuple[float, ...]
 
-    def run(loop: Loop, x: Array) -> dict[str, Array]:
-        return run_alone([loop], Given(jnp.concatenate([p, x]), tuple(map(jnp.asarray, typical))))
+    @property
+    def equations(self) -> Equations:
+        """Those whose root is sought."""
+        return constrained(self.totals) if self.totals else self.model
 
-    centre = centres(equations, start, jnp.asarray(typical), jnp)
-    return [interior_point(equations, run, centre, jnp)]
+
+@functools.partial(jax.jit, static_argnums=0)
+def _find(problem: _Problem, *member: Array) -> list[Array]:
+    chosen = trace_interior(problem.equations, problem.totals, problem.typical, jnp.stack(member))
+    return [chosen.root.x, chosen.root.rank, chosen.is_multistable.astype(float)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -68,19 +80,23 @@ def _slopes(equations: Equations, x: Array, *params: Array) -> list[Array]:
     return list(state_derivatives(equations, x, jnp.stack(params)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _equilibrium(equations: Equations, typical: tuple, member: tuple) -> Array:
-    return in_float64(functools.partial(_find, equations, typical), *member)[0]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _equilibrium(problem: _Problem, member: tuple) -> Array:
+    x, rank, is_multistable = in_float64(functools.partial(_find, problem), *member)
+    if not is_traced(rank) and (rank or is_multistable):
+        text = "These values " + (NONE_STABLE if rank else SEVERAL_STABLE)
+        text = ADVICE[Status.NONE_FOUND] + "." if jnp.isnan(x[0]) else text
+        warnings.warn("solve_equilibrium: " + text, EnsembleWarning, stacklevel=2)
+    return x
 
 
 @_equilibrium.defjvp
-def _equilibrium_jvp(
-    equations: Equations, typical: tuple, primals: tuple, tangents: tuple
-) -> tuple:
+def _equilibrium_jvp(problem: _Problem, primals: tuple, tangents: tuple) -> tuple:
     with jax.enable_x64():
-        x, params = _equilibrium(equations, typical, *primals), equations.split(primals[0])[0]
-        slopes = in_float64(functools.partial(_slopes, equations), x, *params) if params else []
-        return x, sum(map(jnp.multiply, slopes, tangents[0]), jnp.zeros_like(x))
+        x, params = _equilibrium(problem, *primals), problem.equations.split(primals[0])[0]
+        slopes = functools.partial(_slopes, problem.equations)
+        by_param = in_float64(slopes, x, *params) if params else []
+        return x, sum(map(jnp.multiply, by_param, tangents[0]), jnp.zeros_like(x))
 
 
 def is_search(fn: Any) -> bool:

@@ -1,18 +1,19 @@
 """One interior equilibrium a member."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ensemble._analyses.equilibria.flags import ChoiceFlags
 from ensemble._analyses.equilibria.task import RootTask
 from ensemble._backends.protocol import Backend
 from ensemble._core.loop import Members
 from ensemble._core.model import Model
 from ensemble._core.spaces import Space, varied
 from ensemble._core.status import Status
-from ensemble._methods.roots.interior import find_interior
+from ensemble._methods.roots.choice import find_interior
 from ensemble._runner.sweep import Store, sweep
 
 
@@ -27,19 +28,19 @@ def interior_equilibrium(
     client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Find one equilibrium at which every population is present, quickly.
+    """Find the equilibrium at which every population is present, quickly.
 
-    From the model's start, optax minimises the per-capita growth rates in logarithmic
-    coordinates, and Newton's method finishes to rounding error. If that reaches no root, other
-    starts are tried. Where there are several interior equilibria, the one found need not be the
-    stable one; `equilibria` gives them all. With `nonnegative=False` any equilibrium counts.
+    Of several it takes the stable one, and of several stable ones that which the member's start
+    reaches. A warning counts the members that had such a choice, and those that have only unstable
+    ones. `equilibria` gives them all. With `nonnegative=False` any equilibrium counts.
 
     Args:
         model, space, eigenvalues, conserve, backend, store, client, progress: As for `equilibria`.
 
     Returns:
-        A dataset with `status` and the variables that `equilibria` has along `equilibrium`.
-        A member without such an equilibrium gets NaN and the status `none_found`.
+        A dataset with the variables that `equilibria` has along `equilibrium`, such as `stable`;
+        `multistable`, for the members that had a choice; and `status`. A member without such an
+        equilibrium gets NaN and the status `none_found`.
 
     Example:
         >>> import ensemble as en
@@ -55,7 +56,6 @@ class InteriorEquilibrium(RootTask):
     """The task behind `interior_equilibrium`. Other analyses call its `run` on their own blocks."""
 
     name = "interior_equilibrium"
-    cautions = {"continuum": "have a line or surface of equilibria, of which this is one point."}
 
     def __init__(
         self,
@@ -67,10 +67,19 @@ class InteriorEquilibrium(RootTask):
     ) -> None:
         super().__init__(model, backend, with_eigenvalues, conserve, varying)
         self.block_size = min(8192, max(4, 2**20 // len(self.equations.states) ** 2))
+        self.flags = ChoiceFlags.for_model(self.definition)._replace(stable="stable")
+        self.fields.insert(-1, self.flags.fields[1])
+        self.cautions = {
+            "continuum": "have a line or surface of equilibria, of which this is one point.",
+            **self.flags.cautions,
+        }
+
+    def flagged(self, name: str, results: Mapping[str, np.ndarray]) -> np.ndarray:
+        return self.flags.flagged(name, results)
 
     def run(self, members: Members, backend: Backend) -> dict[str, np.ndarray]:
         finder = self.finder(members, backend)
-        roots = find_interior(finder)
+        roots, is_multistable = find_interior(finder)
         results = self.place(finder, roots, (roots.member,), (len(members),))
         results["status"][np.isnan(results["residual"])] = Status.NONE_FOUND
-        return results
+        return results | {self.flags.multistable: is_multistable}

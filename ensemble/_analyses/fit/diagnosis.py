@@ -152,11 +152,19 @@ def _rival(problem: Objective, found: Multistart, best: Uncertainty) -> Iterator
 
 
 def _instability(problem: Objective, predictor: Equilibria, x: Floats) -> Iterator[str]:
-    values, count = problem.unknowns.values(x[None]), 0
-    for index, experiment in enumerate(problem.experiments):
-        count += predictor.count_unstable(experiment, *problem.unknowns.of_member(index, values))
-    if count:
-        yield f"The fitted equilibrium is unstable in {count} row(s), so it would not be seen."
+    values = problem.unknowns.values(x[None])
+    counts = [
+        predictor.count_doubtful(experiment, *problem.unknowns.of_member(index, values))
+        for index, experiment in enumerate(problem.experiments)
+    ]
+    unstable, multistable = np.sum(counts, axis=0)
+    if unstable:
+        yield f"The fitted equilibrium is unstable in {unstable} row(s), so it would not be seen."
+    if multistable:
+        yield (
+            f"There are several stable equilibria in {multistable} row(s). Each of those is "
+            "compared with the one that its observed states lead to."
+        )
 
 
 def _fixed_starts(problem: Objective, best: Uncertainty) -> Iterator[str]:

@@ -15,8 +15,9 @@ from ensemble._core.loop import Given, Members
 from ensemble._core.model import definition_of
 from ensemble._core.status import Status
 from ensemble._core.types import Array, Floats
+from ensemble._methods.roots.choice import find_interior
 from ensemble._methods.roots.found import Finder, Roots, typical_sizes
-from ensemble._methods.roots.interior import find_interior, state_derivatives
+from ensemble._methods.roots.interior import state_derivatives
 from ensemble._methods.roots.search import OnEquations, Search
 
 
@@ -35,9 +36,10 @@ class _Observe(OnEquations):
 
 
 class Equilibria:
-    """The predictor for steady states: the interior equilibrium, sought from the observed one.
+    """The predictor for steady states: the stable interior equilibrium.
 
-    Where there is none, a row with a population at 0 gets the equilibrium without it.
+    Of several it is the one that the observed states lead to. Where there is none, a row with a
+    population at 0 gets the equilibrium without it.
     """
 
     def __init__(self, experiments: list[Experiment], requested: Backend | None) -> None:
@@ -50,7 +52,7 @@ class Equilibria:
         self.backend = choose_backend(requested, lambda _: signature).backend
 
     def __call__(self, experiment: Experiment, members: Members, stage: Stage) -> Prediction:
-        roots, results = self._solve(experiment, members)
+        roots, results, _ = self._solve(experiment, members)
         shape, slots = (len(members), len(experiment.positions)), members.varying
         found = np.vstack([results["mean"][None], results["slopes"][list(slots)]]).T
         rows = np.full((np.prod(shape), *found.shape[1:]), np.nan)
@@ -61,17 +63,21 @@ class Equilibria:
         worst = status.reshape(shape)[:, experiment.point].max(axis=1)
         return Prediction(chosen[..., 0], chosen[..., 1:], worst)
 
-    def count_unstable(self, experiment: Experiment, slots: tuple[int, ...], values: Floats) -> int:
-        """How many of the equilibria at these values repel."""
+    def count_doubtful(
+        self, experiment: Experiment, slots: tuple[int, ...], values: Floats
+    ) -> tuple[int, int]:
+        """How many rows have an unstable equilibrium at these values, and how many a choice."""
         members = Members(definition_of(experiment.model).vector, slots, values.T)
-        jacobians = np.moveaxis(self._solve(experiment, members)[1]["jacobian"], -1, 0)
+        _, results, is_multistable = self._solve(experiment, members)
+        jacobians = np.moveaxis(results["jacobian"], -1, 0)
         rates = np.linalg.eigvals(jacobians[np.isfinite(jacobians).all(axis=(1, 2))])
-        return int(np.sum(rates.real.max(axis=1) > 1e-8 * np.abs(rates).max(axis=1)))
+        is_unstable = rates.real.max(axis=1) > 1e-8 * np.abs(rates).max(axis=1)
+        return int(is_unstable.sum()), int(is_multistable.sum())
 
     def _solve(
         self, experiment: Experiment, members: Members
-    ) -> tuple[Roots, dict[str, np.ndarray]]:
-        """One member for each row of each of `members`."""
+    ) -> tuple[Roots, dict[str, np.ndarray], np.ndarray]:
+        """One member for each row of each of `members`; and which have several stable roots."""
         model, count = experiment.model, len(members)
         starts = np.tile(self._observed[experiment.label], count)
         definition = definition_of(model)
@@ -82,11 +88,11 @@ class Equilibria:
         members = members.take(np.repeat(np.arange(count), len(experiment.positions)))
         members = members.with_columns(columns)
         finder = Finder(self._equations, members, self.backend, self._typical)
-        roots = find_interior(finder)
+        roots, is_multistable = find_interior(finder)
         extinct = np.setdiff1d(np.flatnonzero(~starts.all(axis=0)), roots.member)
         if extinct.size:
             roots = roots.joined(finder.confirm(*finder.search(extinct, starts[:, extinct])[:2]))
-        return roots, finder.run(_Observe(self._equations), roots.member, roots.x)
+        return roots, finder.run(_Observe(self._equations), roots.member, roots.x), is_multistable
 
 
 def _observed_states(experiment: Experiment) -> Floats:

@@ -1,7 +1,8 @@
 """Which results of a user's function a failed solve has reached.
 
-A failure is NaN, as is a time after a stop, and arithmetic passes that on. A comparison does not: it would turn a failure into
-a plain "no". A branch that is not taken, or a NaN that the user tests for, spoils nothing.
+A failure is NaN, as is a time after a stop, and arithmetic passes that on. A comparison does not:
+it would turn the NaN into a plain "no". A branch that is not taken, or a NaN that the user tests
+for, spoils nothing.
 """
 
 import functools

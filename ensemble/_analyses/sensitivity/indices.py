@@ -62,8 +62,8 @@ def sobol(
         t: The time, or times, at which the states are the outputs.
         n: Rows of the design. With d ranges it takes n (d + 2) solves. A power of two is best.
         seed: The same seed gives the same result.
-        of: `"trajectory"` (the default if `t` is given), `"equilibrium"` (the interior one; the
-            default otherwise) or `"regime"`.
+        of: `"trajectory"` (the default if `t` is given), `"equilibrium"` (that of
+            `interior_equilibrium`; the default otherwise) or `"regime"`.
         output: Names in that analysis's result, such as `"eigenvalue_real"` or `"prey_min"`; by
             default the states, or their means. A trajectory also has `simulate`'s summaries, and
             its events' counts and times. Or a JAX function `(u, p)` that returns a number or a dict
@@ -79,7 +79,8 @@ def sobol(
     Returns:
         A dataset with `first` and `total` along `output` and `parameter`, their 95% bounds
         (`first_low`, `first_high`, ...), and for each output its `average`, `variance`, whether it
-        is `constant`, the number of `failed` solves, and the `rows` that had none.
+        is `constant`, the number of `failed` solves, and the `rows` that had none. For an
+        equilibrium it counts the solves that were `unstable`, and those that were `multistable`.
 
     Example:
         >>> import ensemble as en
@@ -268,6 +269,8 @@ def _analyse(
         "failed": np.array([finite.size - np.count_nonzero(finite) for finite in is_finite]),
         "rows": np.array([len(used) for used in rows]),
     }
+    choices = _counted_choices(task, solved)
+    summary |= {name: np.full(len(outputs), count) for name, (count, _) in choices.items()}
     variables |= {name: (dims, values.reshape(shape)) for name, values in summary.items()}
     labels = {**task.coords, "parameter": list(design.names)}
     if "second" in variables:
@@ -275,7 +278,19 @@ def _analyse(
     result = xr.Dataset(
         variables, labels, {**solved.attrs, "n": n, "seed": seed, "solves": design.size}
     )
-    return result, notes_on(result, solved["status"].values.ravel(), task.remedy)
+    notes = [f"{n:,} of {design.size:,} members {text}" for n, text in choices.values() if n]
+    return result, notes + notes_on(result, solved["status"].values.ravel(), task.remedy)
+
+
+def _counted_choices(task: Quantity, solved: xr.Dataset) -> dict[str, tuple[int, str]]:
+    """How many solves had no stable equilibrium, and how many several; with what to say of them."""
+    if not task.flags or task.flags.stable not in solved:  # An earlier release's store has neither.
+        return {}
+    results = {name: solved[name].values for name in (*task.flags, "status")}
+    return {
+        label: (int(np.count_nonzero(task.flags.flagged(name, results))), text)
+        for label, (name, text) in zip(("unstable", "multistable"), task.flags.cautions.items())
+    }
 
 
 def _with_notes(result: xr.Dataset, notes: list[str]) -> xr.Dataset:

@@ -1,14 +1,14 @@
 """Exact derivatives and elasticities."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
-from ensemble._analyses.equilibria import InteriorEquilibrium
+from ensemble._analyses.equilibria import ChoiceFlags, InteriorEquilibrium
 from ensemble._analyses.sensitivity import differences
 from ensemble._analyses.sensitivity.quantity import Quantity
 from ensemble._analyses.sensitivity.subject import check_steady, check_time, given_options
@@ -23,8 +23,10 @@ from ensemble._core.spaces import Space, varied
 from ensemble._core.status import Status
 from ensemble._core.types import Array, Floats
 from ensemble._methods.integration.systems import Sensitivities
-from ensemble._methods.roots.interior import find_interior, state_derivatives
+from ensemble._methods.roots.choice import find_interior
+from ensemble._methods.roots.interior import dynamic_jacobian, state_derivatives
 from ensemble._methods.roots.search import OnEquations
+from ensemble._methods.roots.stability import describe
 from ensemble._methods.roots.totals import Totals
 from ensemble._methods.starts import starts_of
 from ensemble._runner.sweep import Store, sweep
@@ -58,8 +60,8 @@ def elasticities(
 
     Args:
         model, space: As for `simulate`.
-        of: `"equilibrium"` (the interior one; the default), `"eigenvalue"` (its leading
-            eigenvalue), or `"trajectory"` (the states at `t`; the default if `t` is given).
+        of: `"equilibrium"` (that of `interior_equilibrium`; the default), `"eigenvalue"` (its
+            leading eigenvalue), or `"trajectory"` (the states at `t`; the default if `t` is given).
         output: For a trajectory, names in place of the states: the model's outputs, summaries such
             as `"I_max"`, and events' counts and times. Their derivatives are by differences, to
             about six digits, and are NaN at a jump or a corner.
@@ -72,6 +74,7 @@ def elasticities(
     Returns:
         A dataset with `value` along `output`, `derivative` and `elasticity` along `output` and
         `parameter`, and `status`. Several times add `time`. An output of 0 has no elasticity.
+        An equilibrium adds `stable` and `multistable`.
 
     Example:
         >>> import ensemble as en
@@ -209,10 +212,7 @@ class _Shifts(OnEquations):
             return {"dx": dx}
 
         def linearised(x: Array, p: Array) -> Array:
-            if not self.totals:
-                return self.equations.jacobian(x, p)
-            p = self.totals.equations.split(p)[0]
-            return self.totals.restricted(self.totals.equations.jacobian(x, p), p)
+            return dynamic_jacobian(self.equations, self.totals, x, p)
 
         def along(dx: Array, dp: Any) -> tuple[Array, Array]:
             return jax.jvp(linearised, (x, p), (dx, dp))
@@ -241,10 +241,16 @@ class _OfEquilibrium(_Elasticities):
         )
         super().__init__(inner, names, of, outputs)
         self.settings |= {"conserved": str(inner.totals)} if inner.totals else {}
+        self._flags = ChoiceFlags.for_model(inner.definition)
+        self.fields += self._flags.fields
+        self.cautions = self._flags.cautions
+
+    def flagged(self, name: str, results: Mapping[str, np.ndarray]) -> np.ndarray:
+        return self._flags.flagged(name, results)
 
     def run(self, members: Members, backend: Backend) -> dict[str, np.ndarray]:
         finder = self._inner.finder(members, backend)
-        roots = find_interior(finder)
+        roots, is_multistable = find_interior(finder)
         loop = _Shifts(finder.equations, self._is_spectral, finder.totals)
         shifts = finder.run(loop, roots.member, roots.x)
         if self._is_spectral:
@@ -257,7 +263,10 @@ class _OfEquilibrium(_Elasticities):
         value, derivative = (np.full((len(members), *x.shape[1:]), np.nan) for x in (found, slopes))
         kept = roots.member[is_smooth]
         value[kept], derivative[kept] = found[is_smooth], slopes[is_smooth]
-        return self._results(members.dense(), value, derivative, status)
+        is_stable = np.zeros(len(members), bool)
+        is_stable[roots.member] = describe(finder, roots, with_eigenvalues=True)["stable"]
+        flags = dict(zip(self._flags, (is_stable, is_multistable)))
+        return self._results(members.dense(), value, derivative, status) | flags
 
 
 def _leading_eigenvalue(jacobian: Floats, change: Floats) -> tuple[Floats, Floats]:

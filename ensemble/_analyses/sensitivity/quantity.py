@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble._analyses.equilibria import InteriorEquilibrium
+from ensemble._analyses.equilibria import ChoiceFlags, InteriorEquilibrium
 from ensemble._analyses.regimes import Regime, Regimes
 from ensemble._analyses.sensitivity import named
 from ensemble._analyses.sensitivity.function import OutputFunction, former_digests, trace_output
@@ -92,6 +92,9 @@ class Quantity(Task):
             raise InputError(f"output is empty. Choose from: {', '.join(self._available)}.")
         self.coords = {"output": np.array(self._outputs), **time}
         self.fields = [("value", Field(tuple(self.coords))), STATUS]
+        #: The fields that say how an equilibrium was chosen.
+        self.flags = ChoiceFlags.for_model(self.definition) if of == "equilibrium" else None
+        self.fields += self.flags.fields if self.flags else []
 
     def check(self, space: Space) -> None:
         if self._inner is not None:
@@ -148,7 +151,10 @@ class Quantity(Task):
             is_open = ~has_failed & (results["regime"] == Regime.UNDECIDED)
             results["status"][is_open] = Status.MAX_STEPS
         value[results["status"] != Status.SUCCESS] = np.nan
-        return {"value": value, "status": results["status"]}
+        fields = {"value": value, "status": results["status"]}
+        if self.flags and isinstance(inner, InteriorEquilibrium):
+            fields |= {ours: results[theirs] for ours, theirs in zip(self.flags, inner.flags)}
+        return fields
 
 
 def _records_in(output: Any, equations: Equations, t: Any) -> list[str]:

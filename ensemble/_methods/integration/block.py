@@ -107,7 +107,10 @@ class Integration:
         }
         is_waiting = np.ones(len(members), bool)
         for option, is_needed in needs.items():
-            if not getattr(self, option) and (chosen := np.flatnonzero(is_waiting & is_needed)).size:
+            if (
+                not getattr(self, option)
+                and (chosen := np.flatnonzero(is_waiting & is_needed)).size
+            ):
                 again = dataclasses.replace(self, **{option: True})  # type: ignore[arg-type]
                 _replace(results, chosen, again._follow(members.take(chosen), backend, marks))
                 is_waiting[chosen] = False

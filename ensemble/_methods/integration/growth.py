@@ -9,7 +9,6 @@ import abc
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -19,6 +18,7 @@ from scipy.sparse import csgraph
 
 from ensemble._core.types import Array, VectorField
 from ensemble._methods.linear import Elimination, eigenvalues
+from ensemble._methods.minors import Expansion
 from ensemble._methods.selects import larger, most, rough_root, smaller
 
 #: A step resolves a mode if its length times the eigenvalue's modulus is at most this.
@@ -31,9 +31,6 @@ _ROUNDING = 1e-14
 _MOST_STATES = 12
 #: About the operations that each state adds to that table.
 _WORK_A_STATE = 10
-
-#: For each row of a determinant, its terms: (the columns used before, the column, the sign).
-Expansion = tuple[tuple[tuple[int, int, int], ...], ...]
 
 
 class Modes(abc.ABC):
@@ -78,11 +75,7 @@ class ByEigenvalues(Modes):
 
 @dataclasses.dataclass(frozen=True)
 class ByRouth(Modes):
-    """From the characteristic polynomial of each group of states that act on one another.
-
-    The polynomial is expanded by minors, which suits a small or sparse matrix. Unlike powers of the
-    matrix, minors do not drown the slow rates in the rounding error of the fast ones.
-    """
+    """From the characteristic polynomial of each group of states that act on one another."""
 
     groups: tuple[tuple[tuple[int, ...], Expansion], ...]
 
@@ -95,8 +88,8 @@ class ByRouth(Modes):
             states = np.flatnonzero(labels == label)
             if len(states) > _MOST_STATES:
                 return None
-            expansion = tuple(_expansion(pattern[np.ix_(states, states)]))
-            work += _WORK_A_STATE * len(states) + sum(row * len(terms) for row, terms in enumerate(expansion))
+            expansion = Expansion.for_pattern(pattern[np.ix_(states, states)])
+            work += _WORK_A_STATE * len(states) + expansion.work
             groups.append((tuple(states.tolist()), expansion))
         return cls(tuple(groups)) if work <= most_work else None
 
@@ -105,7 +98,7 @@ class ByRouth(Modes):
         moduli = []
         for states, expansion in self.groups:
             matrix = [[rows[i][j] for j in states] for i in states]
-            coefficients = _characteristic(matrix, least_rate, expansion)
+            coefficients = expansion.polynomial(matrix, shift=least_rate)
             moduli.append(_growing_root(coefficients))
             # That estimate is too low where a fast real root nearly cancels the stable ones.
             value = functools.reduce(lambda total, x: total * (1 / h) + x, coefficients)
@@ -138,41 +131,6 @@ class ByComparison(Modes):
         return jnp.where(((first < 0) | (second < 0)).any(), 1 / length, larger(bound, 0.0))
 
 
-def _expansion(pattern: np.ndarray) -> Iterator[tuple[tuple[int, int, int], ...]]:
-    """The terms of Laplace's expansion that can be completed. A set of columns is a bit mask."""
-    n = len(pattern)
-
-    @functools.cache
-    def choices(used: int) -> list[int]:
-        row = used.bit_count()
-        free = [j for j in range(n) if pattern[row, j] and not used >> j & 1]
-        return [j for j in free if row == n - 1 or choices(used | 1 << j)]
-
-    minors = {0}
-    for _ in range(n):
-        pairs = [(used, j) for used in sorted(minors) for j in choices(used)]
-        yield tuple((used, j, (-1) ** (used >> j).bit_count()) for used, j in pairs)
-        minors = {used | 1 << j for used, j in pairs}
-
-
-def _characteristic(matrix: list[list[Array]], shift: Array, expansion: Expansion) -> list[Any]:
-    """The coefficients of det((s + shift) I - matrix), from the highest power of s down."""
-    minors: dict[int, list[Any]] = {0: [1.0]}  # Here the lowest power comes first.
-    for row, terms in enumerate(expansion):
-        following: dict[int, list[Any]] = {}
-        for used, column, sign in terms:
-            entry = shift - matrix[row][row] if column == row else -matrix[row][column]
-            term = [entry * x for x in minors[used]]
-            if column == row:
-                term = [term[0], *map(jnp.add, term[1:], minors[used][:-1]), minors[used][-1]]
-            total = following.get(used | 1 << column, [])
-            pairs = itertools.zip_longest(total, term, fillvalue=0.0)
-            following[used | 1 << column] = [a + b if sign > 0 else a - b for a, b in pairs]
-        minors = following
-    (whole,) = minors.values()
-    return whole[::-1]
-
-
 def _growing_root(coefficients: list[Any]) -> Array:
     """About the largest modulus among a polynomial's roots with a positive real part; else 0.
 
@@ -185,7 +143,9 @@ def _growing_root(coefficients: list[Any]) -> Array:
     is_found = jnp.asarray(False)
     while lower:
         leading = [x / upper[0] for x in (lower[0], *upper[1:2], *lower[1:2])]
-        sizes = (rough_root(jnp.abs(x), k) if k > 1 else jnp.abs(x) for k, x in enumerate(leading, 1))
+        sizes = (
+            rough_root(jnp.abs(x), k) if k > 1 else jnp.abs(x) for k, x in enumerate(leading, 1)
+        )
         modulus = jnp.where(is_found, modulus, smaller(functools.reduce(larger, sizes), modulus))
         is_found |= leading[0] < 0
         ratio = upper[0] / lower[0]

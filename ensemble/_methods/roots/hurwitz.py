@@ -4,14 +4,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble._core.types import Array, Floats
+from ensemble._methods.minors import Expansion
 
 #: A number is left out if this much relative noise in the eigenvalues, and in the coefficients,
 #: moves it by more than the second share.
 _NOISE, _TRUSTED = 1e-14, 1e-4
+#: The minors of a matrix double with each further state.
+_MOST_EXPANDED = 5
 
 
 def characteristic(matrix: Array) -> list[Array]:
-    """a1 to an of det(sI - matrix) = s^n + a1 s^(n-1) + ... + an, as in Berkowitz (1984)."""
+    """a1 to an of det(sI - matrix) = s^n + a1 s^(n-1) + ... + an.
+
+    A small matrix is expanded in minors, and a larger one as in Berkowitz (1984).
+    """
+    if len(matrix) <= _MOST_EXPANDED:
+        expansion = Expansion.for_pattern(np.ones(matrix.shape, bool))
+        return expansion.polynomial([jnp.unstack(row) for row in jnp.unstack(matrix)])[1:]
     coefficients = jnp.stack([1.0, -matrix[0, 0]])
     for k in range(1, len(matrix)):
         column, factors = matrix[:k, k], [-matrix[k, k]]

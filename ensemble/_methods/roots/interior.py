@@ -1,7 +1,7 @@
-"""The search for one equilibrium with every population present, in sweeps and under `jit`."""
+"""The loop that looks for equilibria with every population present, and keeps the likeliest."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +11,41 @@ import numpy as np
 from ensemble._core.equations import Equations
 from ensemble._core.loop import Given
 from ensemble._core.types import Array, Floats
+from ensemble._methods.linear import eigenvalues
 from ensemble._methods.newton import newton_step
-from ensemble._methods.roots.found import Finder, Roots, centres
+from ensemble._methods.roots.found import centres
+from ensemble._methods.roots.hurwitz import characteristic, passes_routh
 from ensemble._methods.roots.polish import Polish
-from ensemble._methods.roots.search import Descent, Iterate, OnEquations, Search, relative_step
+from ensemble._methods.roots.search import Iterate, OnEquations, Search, relative_step, state_units
+from ensemble._methods.roots.stability import NEUTRAL, fastest_rate
 from ensemble._methods.roots.survey import PLAIN_FACTORS, Strategy, risen, scatter_factors
+from ensemble._methods.roots.totals import Totals
 from ensemble._methods.selects import pick
+from ensemble._tracing.host import on_host
 from ensemble._tracing.tables import look_up
 
 #: A step costs the cube of the number of states. With more than this, the design has fewer starts.
 _THOROUGH = 24
+#: The starts that look for a second root lie this factor above or below the member's own.
+_FAR = 30.0
+#: Roots that differ by less than this share in every state are one.
+_SAME = 1e-4
+
+
+class Candidate(NamedTuple):
+    """A root, with what it is chosen by."""
+
+    x: Array
+    #: 0 if it is stable; 1 if an even number of modes grow, as after a Hopf point; 2 for a saddle;
+    #: 3 if there is no root.
+    rank: Array
+    distance: Array  # From the member's start.
+    slowest: Array  # About the time scale of its slowest mode.
+
+    def is_better_than(self, other: "Candidate") -> Any:
+        """By rank, and then by distance."""
+        is_nearer = (self.rank == other.rank) & (self.distance < other.distance)
+        return (self.rank < other.rank) | is_nearer
 
 
 class Hunt(NamedTuple):
@@ -29,36 +54,52 @@ class Hunt(NamedTuple):
     attempt: Array  # 0 for the start that the descent gave, then each row of the design.
     iterate: Iterate
     is_polishing: Array
-    best: Array  # The root nearest to the member's start; NaN until there is one.
-    distance: Array
+    best: Candidate
+    has_others: Array  # Whether another root has been met,
+    is_multistable: Array  # and whether two of them were stable.
 
 
 @dataclasses.dataclass(frozen=True)
 class Interior(OnEquations):
-    """`Search` and then `Polish` from a good start. Gives `x`, which is NaN if there is no root.
+    """`Search` and then `Polish` from many starts. Gives the fields of `Hunt` and its `Candidate`.
 
-    If that start leads nowhere, it tries the design that `Survey` has for the interior, and keeps
-    the nearest root. A member's values are followed by the good start.
+    The first is a good start, which follows the member's values. A few on all sides come next.
+    Unless those find just one root, and it is stable, it goes on with the design of `Survey`.
     """
 
+    totals: Totals | None = None  # If given, `equations` are `constrained` by them.
+
     @property
-    def _design(self) -> tuple[Floats, Floats]:
-        """For each attempt: factors on the states, and the power for `risen`."""
+    def _design(self) -> tuple[Floats, Floats, int]:
+        """For each attempt, factors on the states and the power for `risen`; and the few."""
         n, is_signed = len(self.equations.states), not self.equations.nonnegative
+        ones, zigzag = np.ones(n), (-1.0) ** np.arange(n)
+        if is_signed:
+            few = [
+                ones,
+                ones,
+                0 * ones,
+                *(3 * sign * x for x in (ones, zigzag) for sign in (1, -1)),
+            ]
+        else:
+            few = [ones, ones, *(x * ones for x in PLAIN_FACTORS), ones / _FAR**2]
+            few += [_FAR**zigzag, _FAR**-zigzag] if n > 1 else [ones / _FAR, ones * _FAR]
         count = Strategy(effort=min(1, (_THOROUGH / n) ** 3)).num_starts(n, is_signed)
         factors, powers = scatter_factors(n, count, 0, is_signed)
-        first = np.array([1, 1, 0] if is_signed else [1, 1, *PLAIN_FACTORS])
-        return np.hstack([np.tile(first, (n, 1)), factors]), np.append(0 * first, powers)
+        return (
+            np.hstack([np.transpose(few), factors]),
+            np.append([0.0] * len(few), powers),
+            len(few),
+        )
 
     def _centre(self, given: Given) -> Array:
         start = self.equations.split(given.values)[1]
         return centres(self.equations, start, jnp.stack(given.settings), jnp)
 
     def start(self, given: Given) -> Hunt:
-        near = given.values[-len(self.equations.states) :]
-        iterate = Search(self.equations).first(near)
-        nothing, infinity = jnp.full_like(near, jnp.nan), jnp.asarray(jnp.inf)
-        return Hunt(jnp.asarray(0), iterate, jnp.asarray(False), nothing, infinity)
+        near, no = given.values[-len(self.equations.states) :], jnp.asarray(False)
+        nothing = Candidate(jnp.full_like(near, jnp.nan), *map(jnp.asarray, (3.0, jnp.inf, 0.0)))
+        return Hunt(jnp.asarray(0), Search(self.equations).first(near), no, nothing, no, no)
 
     def is_running(self, given: Given, state: Hunt) -> Array:
         return state.iterate.left > 0
@@ -71,6 +112,7 @@ class Interior(OnEquations):
         step = relative_step(self.equations, state.iterate.x, p, typical, is_plain)
         searched = search.moved(state.iterate, *step, typical, is_plain)
         is_found = ~state.is_polishing & (searched.left == 0) & search.is_candidate(searched)
+        is_found &= ~are_same(self.equations, searched.x, state.best.x, typical)
         searched = pick(is_found, polish.first(searched.x), searched)
         iterate = pick(state.is_polishing, polish.moved(state.iterate, *step, typical), searched)
         return state._replace(iterate=iterate, is_polishing=state.is_polishing | is_found), None
@@ -79,44 +121,83 @@ class Interior(OnEquations):
         return state.attempt < self._design[0].shape[1]
 
     def review(self, given: Given, state: Hunt) -> Hunt:
-        equations, centre, (factors, powers) = self.equations, self._centre(given), self._design
+        equations, centre, (factors, powers, few) = (
+            self.equations,
+            self._centre(given),
+            self._design,
+        )
         p, typical = equations.split(given.values)[0], jnp.stack(given.settings)
         x, is_root = Polish(equations).cleaned(state.iterate.x, p, typical)
-        distance = jnp.abs(jnp.log(x / centre) if equations.nonnegative else x - centre).sum()
-        is_better = state.is_polishing & is_root & (distance < state.distance)
-        attempt = jnp.where(is_better & (state.attempt == 0), len(powers), state.attempt + 1)
+        units = state_units(equations, centre, given.settings)
+        distance = jnp.abs(jnp.log(x / centre) if equations.nonnegative else (x - centre) / units)
+        rank, slowest = self._stability(x, p)
+        found, best = Candidate(x, rank, distance.sum(), slowest), state.best
+        is_root &= state.is_polishing & (found.distance < jnp.inf)
+        is_other = is_root & (best.rank < 3) & ~are_same(equations, x, best.x, given.settings)
+        has_others = state.has_others | is_other
+        is_multistable = state.is_multistable | (is_other & (rank == 0) & (best.rank == 0))
+        best = pick(is_root & found.is_better_than(best), found, best)
+
+        is_done = (state.attempt + 1 == few) & (best.rank == 0) & ~has_others
+        if self.is_large and _has_one_root(equations):
+            is_done = best.rank < 3
+        attempt = jnp.where(is_done, len(powers), state.attempt + 1)
         sizes = jnp.where(centre != 0, jnp.abs(centre), typical)
         start = risen(sizes, look_up(powers, attempt), jnp) * look_up(factors.T, attempt)
         iterate = Search(equations).first(jnp.where(attempt == 1, centre, start))
         iterate = iterate._replace(left=jnp.where(attempt < len(powers), iterate.left, 0.0))
-        best = pick(is_better, (x, distance), (state.best, state.distance))
-        return Hunt(attempt, iterate, jnp.asarray(False), *best)
+        return Hunt(attempt, iterate, jnp.asarray(False), best, has_others, is_multistable)
+
+    def _stability(self, x: Array, p: Array) -> tuple[Array, Array]:
+        """A root's `rank` and `slowest`."""
+        jacobian = dynamic_jacobian(self.equations, self.totals, x, p)
+        rate = fastest_rate(jacobian)
+        shifted = jacobian / rate + NEUTRAL * np.eye(len(jacobian))
+        if self.is_large:
+            values = eigenvalues(shifted)
+            is_stable, is_saddle = (values.real < 0).all(), (values.real > 0).sum() % 2 == 1
+            slowest = jnp.max(1 / jnp.abs(values))
+        else:
+            coefficients = characteristic(shifted)
+            is_stable, is_saddle = passes_routh(coefficients), coefficients[-1] < 0
+            slowest = jnp.abs([1.0, *coefficients][-2] / coefficients[-1])
+        return jnp.where(is_stable, 0.0, jnp.where(is_saddle, 2.0, 1.0)), slowest / rate
 
     def finish(self, given: Given, state: Hunt) -> dict[str, Array]:
-        return {"x": state.best}
+        flags = {"has_others": state.has_others, "is_multistable": state.is_multistable}
+        return state.best._asdict() | flags
 
 
-def interior_point(equations: Equations, run: Callable, centre: Any, xp: Any) -> Any:
-    """The root, or NaN. `run(loop, x)` gives a loop's results for members that start from x."""
-    near = run(Descent(equations), centre)["x"]
-    return run(Interior(equations), xp.concatenate([centre, near]))["x"]
+def are_same(equations: Equations, x: Any, other: Any, typical: Any) -> Any:
+    """Whether two roots are one. The states are along the first axis."""
+    sizes = abs(x)
+    if not equations.nonnegative:
+        sizes = sizes + (jnp.stack(typical) if isinstance(typical, tuple) else typical)
+    return (abs(x - other) <= _SAME * sizes).all(axis=0)
 
 
-def find_interior(finder: Finder) -> Roots:
-    """At most one interior root for each member of a block."""
-    everyone = np.arange(len(finder.members))
-    x = interior_point(
-        finder.equations, lambda loop, x: finder.run(loop, everyone, x), finder.centres(), np
+def dynamic_jacobian(equations: Equations, totals: Totals | None, x: Array, p: Array) -> Array:
+    """The Jacobian that decides a root's stability, for equations that `totals` may constrain."""
+    if not totals:
+        return equations.jacobian(x, p)
+    p = totals.equations.split(p)[0]
+    return totals.restricted(totals.equations.jacobian(x, p), p)
+
+
+@functools.lru_cache(maxsize=128)
+def _has_one_root(equations: Equations) -> bool:
+    """Whether the rates, or the per-capita rates, are linear in the states.
+
+    A Lotka-Volterra community has such rates, and further starts would be costly for nothing.
+    """
+    random, shape = np.random.default_rng(0), (16, len(equations.states))
+    a, b = 10 ** (random.uniform(-6, 6, (2, shape[0], 1)) + random.uniform(-1, 1, (2, *shape)))
+    y, p = np.stack([a, (a + b) / 2, b]), random.uniform(0.1, 0.9, len(equations.params))
+    with on_host(), jax.ensure_compile_time_eval():
+        f = np.asarray(jax.jit(jax.vmap(jax.vmap(lambda y: equations(0.0, y, p))))(y))
+    return any(
+        (np.abs(x[0] - 2 * x[1] + x[2]) <= 1e-12 * np.abs(x).sum(axis=0)).all() for x in (f, f / y)
     )
-    for index in (1, -1) if finder.equations.may_be_abrupt else ():
-        lost = np.flatnonzero(np.isnan(x[0]))
-        member, near = finder.bracket(lost, finder.centres()[:, lost], index)
-        if member.size:
-            starts = np.vstack([finder.centres()[:, member], near])
-            x = x.copy()
-            x[:, member] = finder.run(Interior(finder.equations), member, starts)["x"]
-    found = np.flatnonzero(~np.isnan(x[0]))
-    return finder.confirm(found, x[:, found])
 
 
 def state_derivatives(equations: Equations, x: Array, p: Array) -> Array:

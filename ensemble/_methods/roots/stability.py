@@ -53,7 +53,7 @@ class Linearise(OnEquations):
         results = {"jacobian": jacobian}
         if self.totals:
             results["restricted"] = jacobian = self.totals.restricted(jacobian, p)
-        rate = jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian.T)))  # Free of the states' units.
+        rate = fastest_rate(jacobian)
         unit = jnp.where(rate > 0, rate, 1.0)
         shifted = jacobian / unit + NEUTRAL * np.eye(len(jacobian))
         results |= {"residual": jnp.max(jnp.abs(self.equations(0.0, x, p))), "rate": rate}
@@ -61,6 +61,11 @@ class Linearise(OnEquations):
             results["characteristic"] = jnp.stack(characteristic(jacobian))
             results["stable"] = passes_routh(characteristic(shifted))
         return results
+
+
+def fastest_rate(jacobian: Array) -> Array:
+    """The size of a Jacobian, free of the states' units."""
+    return jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian.T)))
 
 
 def eigenvalues_of(jacobians: Floats) -> np.ndarray:

@@ -1,0 +1,38 @@
+"""The loop for members that each have their own end."""
+
+import dataclasses
+
+from ensemble._core.loop import Given
+from ensemble._core.types import Array
+from ensemble._methods.integration.progress import Progress, Segment
+from ensemble._methods.integration.trajectory import Trajectory
+
+
+@dataclasses.dataclass(frozen=True)
+class Stretch(Trajectory):
+    """A member's values are followed by its end, counted from t0.
+
+    It adds `last`, the vector where the member ended, even if it failed there.
+    """
+
+    @property
+    def size(self) -> int:
+        return super().size + 1
+
+    def _own(self, given: Given) -> Given:
+        return given._replace(settings=given.settings._replace(span=given.values[self.size - 1]))
+
+    def begin(self, given: Given) -> Progress:
+        return super().begin(self._own(given))
+
+    def is_running(self, given: Given, state: Progress) -> Array:
+        return super().is_running(self._own(given), state)
+
+    def step(self, given: Given, state: Progress) -> tuple[Progress, Segment]:
+        return super().step(self._own(given), state)
+
+    def review(self, given: Given, state: Progress) -> Progress:
+        return super().review(self._own(given), state)
+
+    def conclude(self, given: Given, state: Progress) -> dict[str, Array]:
+        return super().conclude(given, state) | {"last": self.integrator.reported(state.y)}
