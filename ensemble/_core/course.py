@@ -11,6 +11,7 @@ from ensemble._core.types import Array
 from ensemble._tracing.exposure import Exposure, Moves
 from ensemble._tracing.frozen import Frozen, Value
 from ensemble._tracing.host import on_host
+from ensemble._tracing.schedule import with_one_search
 from ensemble._tracing.switches import Switches
 
 _FLAT_TAILED = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "cosh", "sinh"}
@@ -53,6 +54,7 @@ class Course:
         point = [t, elapsed, t0, y, p]
         exposure = exposure_for(*point)
         with on_host():
+            triggers = with_one_search(triggers, point)
             # The events' switches come first, so that they are handled in the order given.
             counts = [x for trigger in triggers for x in exposure.splice(trigger, point)]
             (slopes,) = exposure.splice(rates, [t, y, p])
@@ -72,7 +74,7 @@ class Course:
         self._num_events = len(triggers)
         # Each is traced once, however many stages of a step use it.
         self.rates, self.levels = jax.jit(self._rates), jax.jit(self.switches.levels)
-        self.quantities = jax.jit(self.switches.quantities)
+        self.quantities, self.triggers = jax.jit(self.switches.quantities), jax.jit(self._triggers)
 
     @property
     def can_slide(self) -> np.ndarray:
@@ -80,13 +82,12 @@ class Course:
         return self.switches.by_state & self.switches.is_jump & self.switches.is_acting
 
     def _rates(self, point: Moment, modes: Array) -> Array:
-        return self.switches.held(0, point, modes)
+        return self.switches.held([0], point, modes)[0]
 
-    def triggers(self, point: Moment, modes: Array) -> Array:
-        """Each event's trigger."""
-        counts = [self.switches.held(1 + i, point, modes) for i in range(self._num_events)]
+    def _triggers(self, point: Moment, modes: Array) -> Array:
+        counts = self.switches.held(range(1, 1 + self._num_events), point, modes)
         return jnp.stack(counts) if counts else jnp.zeros(0)
 
     def watched(self, point: Moment, modes: Array) -> Array:
         """The first of those functions."""
-        return self.switches.held(1 + self._num_events, point, modes)
+        return self.switches.held([1 + self._num_events], point, modes)[0]

@@ -62,11 +62,8 @@ def _reading(frozen: Frozen, source: Frozen, index: int) -> Frozen:
     same: dict[Value, Value] = dict(zip(source.inputs, (t, y, p)))
     steps = []
     for step in source.steps:
-        outputs = tuple(Value(x.shape, x.dtype) for x in step.outputs)
-        steps.append(
-            step._replace(inputs=tuple(same.get(x, x) for x in step.inputs), outputs=outputs)
-        )
-        same.update(zip(step.outputs, outputs))
+        steps.append(step.on(same.get(x, x) for x in step.inputs))
+        same.update(zip(step.outputs, steps[-1].outputs))
     whole, one = (same[x] for x in source.outputs)
     same = {p: whole}
     for step in frozen.steps:

@@ -71,8 +71,7 @@ class Exposure(Freezer):
 
         def apply(step: Step, inputs: list[Value]) -> list[Value]:
             self._is_jump = step.name not in switch_rules.KINKS and not own.isdisjoint(step.outputs)
-            outputs = tuple(Value(x.shape, x.dtype) for x in step.outputs)
-            return self._exposed(step._replace(inputs=tuple(inputs), outputs=outputs))
+            return self._exposed(step.on(inputs))
 
         return frozen.run(args, apply, lambda value: value)
 

@@ -72,6 +72,11 @@ class Step(NamedTuple):
         """The primitive's name."""
         return self.primitive.name
 
+    def on(self, args: Iterable[Value]) -> "Step":
+        """The same operation on other values, with results of its own."""
+        outputs = tuple(Value(x.shape, x.dtype) for x in self.outputs)
+        return self._replace(inputs=tuple(args), outputs=outputs)
+
     def __call__(self, *args: Any) -> list:
         params = self.params
         if not isinstance(self.primitive, Operation):

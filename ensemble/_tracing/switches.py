@@ -73,49 +73,67 @@ class Switches:
 
         return _joined(self._decide(*args, apply=apply))
 
-    def held(self, position: int, args: Sequence, modes: jax.Array) -> jax.Array:
-        """One of the function's results, for the given modes."""
-        return guarded(self._held.only(position), *args, *self._apart(modes))[0]
+    def held(self, positions: Sequence[int], args: Sequence, modes: jax.Array) -> list[jax.Array]:
+        """Some of the function's results, for the given modes."""
+        chosen = self._held.only(*positions)
+        return guarded(chosen, *args, *self._apart(modes, chosen))
 
     def quantities(self, args: Sequence, modes: jax.Array) -> jax.Array:
         """What each mode depends on. A mode rises with its quantity."""
         # It moves even where the user has stopped its gradient.
-        return _joined(guarded(self._quantities, *args, *self._apart(modes), ignores_stops=True))
+        apart = self._apart(modes, self._quantities)
+        return _joined(guarded(self._quantities, *args, *apart, ignores_stops=True))
 
     def levels(self, args: Sequence, modes: jax.Array) -> jax.Array:
         """Every level."""
         quantities, levels = self.quantities(args, modes), []
-        for step, at in zip(self._steps, self._places.values()):
-            q, mode = quantities[at], modes[at]
-            if step.name == "search":
-                low, high = (modes[self._places[x]] for x in self._edges[step.outputs[0]])
-                levels += [q - low, high - q]
-            elif len(_sides(step)) == 2:
-                low, high = switch_rules.KINDS[step.params["kind"]][1](mode)  # type: ignore[misc]
-                levels += [q - low, high - q]
-            elif _sides(step):
+        # Neighbouring comparisons are taken as one vector, which XLA compiles far more quickly.
+        for is_comparison, run in itertools.groupby(self._steps, lambda x: len(_sides(x)) == 1):
+            steps = list(run)
+            if is_comparison:
+                first, last = (self._places[steps[i].outputs[0]] for i in (0, -1))
+                q, mode = quantities[first.start : last.stop], modes[first.start : last.stop]
                 q = jnp.where(q != q, -jnp.inf, q)  # A comparison with NaN is false.
                 levels.append(jnp.where(mode > 0, q, -q))
+                continue
+            for step in filter(_sides, steps):
+                q = quantities[self._places[step.outputs[0]]]
+                low, high = self._bounds(step, modes)
+                levels += [q - low, high - q]
         return _joined(levels)
+
+    def _bounds(self, step: Step, modes: jax.Array) -> Sequence[jax.Array]:
+        """The quantities between which the mode of a switch with two levels holds."""
+        (mode,) = step.outputs
+        if step.name == "search":
+            return [modes[self._places[x]] for x in self._edges[mode]]
+        return switch_rules.KINDS[step.params["kind"]][1](modes[self._places[mode]])  # type: ignore[misc]
 
     def sizes(self, args: Sequence, modes: jax.Array) -> jax.Array:
         """For each level, the size of the terms that cancel in it, and so of its rounding."""
-        sizes = _joined(term_sizes(self._quantities, *args, *self._apart(modes)))[self.owner]
+        apart = self._apart(modes, self._quantities)
+        sizes = _joined(term_sizes(self._quantities, *args, *apart))[self.owner]
         return jnp.where(jnp.isfinite(sizes), sizes, 0.0)
 
-    def _apart(self, modes: jax.Array) -> list[jax.Array]:
-        return [modes[at].reshape(x.shape).astype(x.dtype) for x, at in self._places.items()]
+    def _apart(self, modes: jax.Array, reader: Frozen) -> list[Any]:
+        """Each switch's mode as an array of its own; zeros for those that `reader` ignores."""
+        read = {*reader.outputs, *(x for step in reader.steps for x in step.inputs)}
+        return [
+            modes[at].reshape(x.shape).astype(x.dtype) if x in read else np.zeros(x.shape, x.dtype)
+            for x, at in self._places.items()
+        ]
 
 
 def _held_steps(whole: Frozen, exposure: Exposure) -> list[Step]:
     """The switches, and the reads from constant tables that they alone decide."""
     held, decided = [], set[Value]()
+    edges = set(itertools.chain(*exposure.edges.values()))
     for step in whole.steps:
         is_switch = step.name in _SWITCHES and exposure.of(*step.inputs)
         is_decided = not decided.isdisjoint(step.inputs) and not exposure.of(*step.inputs)
         is_read = step.name in ("gather", "dynamic_slice") and step.inputs[0].constant is not None
         decided.update(step.outputs if is_switch or is_decided else ())
-        is_edge = any(step.outputs[:1] == (x,) for pair in exposure.edges.values() for x in pair)
+        is_edge = not edges.isdisjoint(step.outputs)
         if is_switch or is_edge or (is_decided and is_read and step.outputs[0].size == 1):
             held.append(step)
     return held

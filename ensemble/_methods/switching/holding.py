@@ -53,7 +53,17 @@ class Sides:
 
     def of_modes(self, flags: Array) -> Array:
         """Which modes have a flagged level."""
-        return (flags & (self.owner == np.arange(self.course.switches.count)[:, None])).any(axis=1)
+        padded = jnp.append(flags, False)
+        return padded[self._levels_of_modes].any(axis=1)
+
+    @functools.cached_property
+    def _levels_of_modes(self) -> np.ndarray:
+        """A row of positions for each mode, filled up with the position after the last level."""
+        rows = [np.flatnonzero(self.owner == i) for i in range(self.course.switches.count)]
+        table = np.full((len(rows), max([1, *map(len, rows)])), len(self.owner))
+        for filled, row in zip(table, rows):
+            filled[: len(row)] = row
+        return table
 
     def hold(self, modes: Array) -> Held:
         """These modes, and nothing more."""
