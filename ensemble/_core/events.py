@@ -8,16 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble._core import checks
-from ensemble._core.course import exposure_for
 from ensemble._core.errors import InputError
 from ensemble._core.functions import Scope, one_number
 from ensemble._core.types import Array
 from ensemble._tracing import tables
 from ensemble._tracing.frozen import Frozen
-from ensemble._tracing.host import on_host
-
-#: The steps by which comparisons are joined into a condition.
-_LOGIC = {"and", "or", "gt", "convert_element_type", "reshape", "squeeze", "reduce_or"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,8 +109,6 @@ def _frozen(name: str, event: Event, scope: Scope) -> FrozenEvent:
 
     what = f"The event {name!r}"
     triggered = scope.trace(trigger, what, with_clock=True).frozen
-    if event.when is not None:
-        _refuse_equality(triggered, name)
     period = event.every if isinstance(event.every, str) else None
     done = scope.trace(action, what).frozen
     return FrozenEvent(name, triggered, done, event.when is None, bool(event.stop), period)
@@ -135,24 +128,3 @@ def _times_due(event: Event, elapsed: Array, t0: Array, p: Any) -> Array:
         return jnp.maximum(jnp.floor(elapsed / period), 0)
     firsts = jnp.hstack([numbers, *named]) - t0
     return jnp.maximum(jnp.floor((elapsed - firsts) / period) + 1, 0).sum()
-
-
-def _refuse_equality(trigger: Frozen, name: str) -> None:
-    """Refuse a condition that is an equality of moving numbers, as it would never be seen true."""
-    point = list(trigger.inputs)
-    exposure = exposure_for(*point)
-    with on_host():
-        (holds,) = exposure.splice(trigger, point)
-    steps = Frozen(point, exposure.steps, [holds]).steps
-    parts = {holds}
-    for step in reversed(steps):
-        if not parts.isdisjoint(step.outputs):
-            is_tie = step.params.get("kind") == "tie" or (
-                step.name == "eq" and exposure.of(*step.inputs)
-            )
-            if is_tie:
-                raise InputError(
-                    f"The condition of the event {name!r} uses == on a state or t, which holds "
-                    "for an instant at most. Use >= or <=; or for times, at= or every=."
-                )
-            parts.update(step.inputs if step.name in _LOGIC else ())

@@ -2,15 +2,19 @@
 
 import copy
 import dataclasses
+import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ensemble._core import checks
 from ensemble._core.definition import Definition
+from ensemble._core.draws import DRAWN_ONCE, traced_with_draws
 from ensemble._core.equations import Equations
-from ensemble._core.errors import InputError
+from ensemble._core.errors import EnsembleWarning, InputError
 from ensemble._core.events import Event
 from ensemble._core.functions import Scope
+from ensemble._core.pitfalls import doubts_about
 
 #: Names in nearly every result. Clashes with the rest are found by the analysis that has them.
 RESERVED = ("status", "steps", "time", "member")
@@ -66,11 +70,16 @@ class Model:
         span = None if span is None else checks.interval(span, "span")
         scope = Scope(tuple(states), tuple(params))
         starts = {state: start for state, start in states.items() if callable(start)}
-        equations = Equations(rhs, scope, bool(nonnegative), outputs, events, starts)
+        build = functools.partial(Equations, rhs, scope, bool(nonnegative), outputs, events, starts)
+        functions = [rhs, *outputs.values(), *starts.values()]
+        functions += [getattr(x, name, None) for x in events.values() for name in ("when", "do")]
+        equations, draws = traced_with_draws(build, functions)
         zeros, derived = (0.0,) * (len(params) + len(states)), frozenset(f"{x}_0" for x in starts)
         blank = Definition(equations, zeros, derived, str(name), str(description), span)
         given = zip(blank.names, (*params.values(), *states.values()))
         _fill(self, rhs, blank.with_values({k: x for k, x in given if k not in derived}))
+        for doubt in [DRAWN_ONCE] * draws + list(doubts_about(self._definition)):
+            warnings.warn(doubt, EnsembleWarning, stacklevel=2)
 
     @property
     def states(self) -> dict[str, float]:

@@ -3,7 +3,7 @@
 import enum
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ _LINEAR = {
     *("scatter", "scatter-add", "dynamic_update_slice"),
 }
 _PRODUCTS = {"mul", "dot_general"}
+#: A smaller bound, as in `t % 1 < 1e-12`, is there to allow for rounding.
+_ALLOWANCE = 1e-6
 
 
 class Moves(enum.Flag):
@@ -29,12 +31,21 @@ class Moves(enum.Flag):
     NOT = 0
     WITH_TIME = enum.auto()
     WITH_STATE = enum.auto()
-    #: Otherwise than at a constant rate.
+    #: With a state that has a derivative, as opposed to one that only events change.
+    FLOWING = enum.auto()
+    #: Through a function of the states other than a polynomial, which may have no value below 0.
+    BENT = enum.auto()
+    #: Nonlinearly in time.
     CURVED = enum.auto()
     #: Through a function of time other than a polynomial, which may hide a narrow pulse.
     SHARPLY = enum.auto()
     #: Through Python code, whose rate of change is unknown.
     BLINDLY = enum.auto()
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the value changes between events."""
+        return bool(self & (Moves.WITH_TIME | Moves.FLOWING))
 
 
 def _mode(q: Any, *, kind: str) -> list:
@@ -44,9 +55,13 @@ def _mode(q: Any, *, kind: str) -> list:
 class Exposure(Freezer):
     """Builds the rewritten function. A constant or a parameter alone never makes a switch."""
 
-    def __init__(self, moves: dict[Value, Moves]) -> None:
+    def __init__(self, moves: dict[Value, Moves], still: dict[Value, np.ndarray]) -> None:
         super().__init__()
         self.moves = moves
+        #: For a vector of states, which of them only events change.
+        self._still = still
+        #: The modes of inequalities that a population may meet at 0.
+        self.at_zero: set[Value] = set()
         #: The modes of switches that make the results jump, as opposed to bend.
         self.jumps: set[Value] = set()
         #: The names of abrupt primitives that could not be rewritten.
@@ -56,7 +71,7 @@ class Exposure(Freezer):
         self._remainders: set[Value] = set()
         #: For a value that is a fixed multiple of an exponential: the exponent, then each factor.
         self._exponentials: dict[Value, tuple] = {}
-        self._is_jump = False
+        self._is_jump = self._is_at_zero = False
 
     def of(self, *values: Value) -> Moves:
         """All the ways in which these values move."""
@@ -64,13 +79,22 @@ class Exposure(Freezer):
             operator.or_, (self.moves.get(x, Moves.NOT) for x in values), Moves.NOT
         )
 
-    def splice(self, frozen: Frozen, args: list[Value]) -> list[Value]:
-        """Add the steps of a frozen function, and return its results."""
+    def splice(
+        self, frozen: Frozen, args: list[Value], parts: Container[Value] = ()
+    ) -> list[Value]:
+        """Add the steps of a frozen function, and return its results.
+
+        If it is an event's condition, `parts` has the results of the comparisons that it joins.
+        """
         # A jump that only a derivative rule has is a bend in the function itself.
         own = {x for step in frozen.without_rules().steps for x in step.outputs}
 
         def apply(step: Step, inputs: list[Value]) -> list[Value]:
             self._is_jump = step.name not in switch_rules.KINKS and not own.isdisjoint(step.outputs)
+            moves = self.of(*inputs)
+            self._is_at_zero = _may_meet_zero(step, moves)
+            if moves == Moves.WITH_TIME and _marks_instants(step) and step.outputs[0] in parts:
+                return self.call(switch_rules.CLOSED[step.name], *inputs)
             return self._exposed(step.on(inputs))
 
         return frozen.run(args, apply, lambda value: value)
@@ -78,7 +102,8 @@ class Exposure(Freezer):
     def _exposed(self, step: Step) -> list[Value]:
         moves = self.of(*(x for x in step.inputs if x.is_float))
         rule = switch_rules.rule_for(step) if moves else None
-        if not self._remainders.isdisjoint(step.inputs):
+        is_flag = bool(moves) and not moves.drifts and len(set(step.inputs)) == 2
+        if is_flag or not self._remainders.isdisjoint(step.inputs):
             rule = rule or switch_rules.TIES.get(step.name)
         is_searching = step.name == "search" and bool(moves)
         if moves and (_hides_a_switch(step) if rule is None else Moves.BLINDLY in moves):
@@ -109,7 +134,7 @@ class Exposure(Freezer):
 
     def _in_logarithms(self, step: Step) -> Sequence[Value]:
         """A comparison's sides. A bell curve looks flat from afar, but its exponent does not."""
-        for order in (1, -1) if step.name in ("gt", "ge", "lt", "le") else ():
+        for order in (1, -1) if step.name in switch_rules.INEQUALITIES else ():
             a, b = step.inputs[::order]
             if a in self._exponentials and not self.of(b):
                 return self.call(switch_rules.logarithms, b, *self._exponentials[a])[::order]
@@ -123,6 +148,7 @@ class Exposure(Freezer):
         mode = Value(args[0].shape, np.dtype(np.float64))
         results = self.add(Step(Operation("switch", _mode), params, tuple(args), (mode,)))
         self.jumps.update(results if self._is_jump else ())
+        self.at_zero.update(results if self._is_at_zero else ())
         return results
 
     def add(self, step: Step) -> list[Value]:
@@ -136,12 +162,15 @@ class Exposure(Freezer):
             is_free = step.name in ("eq", "ne") and len(set(step.inputs)) == 2
             deciding = self.of(*(x for x in step.inputs if is_free or not x.is_float))
             for result in results:
-                whole = Moves.CURVED if deciding else Moves.NOT
+                whole = Moves.CURVED | Moves.FLOWING if deciding else Moves.NOT
                 self.moves[result] = self._after(step) if result.is_float else whole
         return results
 
     def _after(self, step: Step) -> Moves:
         moves, moving = self.of(*step.inputs), [bool(self.of(x)) for x in step.inputs]
+        if step.name == "slice" and step.inputs[0] in self._still:
+            chosen = slice(*step.params["start_indices"], *step.params["limit_indices"])
+            return moves & ~Moves.FLOWING if self._still[step.inputs[0]][chosen].all() else moves
         is_scaling = step.name == "div" and not moving[1]
         if not moves or step.name in _LINEAR or is_scaling:
             return moves
@@ -149,7 +178,25 @@ class Exposure(Freezer):
             return moves | Moves.CURVED if all(moving) else moves
         bent = self.of(step.inputs[1]) if step.name == "div" else moves
         moves |= Moves.SHARPLY if Moves.WITH_TIME in bent else Moves.NOT
+        is_power = step.name == "integer_pow" and step.params["y"] > 0
+        moves |= Moves.BENT if Moves.WITH_STATE in bent and not is_power else Moves.NOT
         return moves | Moves.CURVED | (Moves.BLINDLY if "callback" in step.params else Moves.NOT)
+
+
+def _may_meet_zero(step: Step, moves: Moves) -> bool:
+    """Whether a step compares a polynomial in the states with something that may be 0."""
+    if step.name not in switch_rules.INEQUALITIES or Moves.BENT in moves:
+        return False
+    is_elsewhere = any(x.constant is not None and x.constant.all() for x in step.inputs)
+    return Moves.WITH_STATE in moves and not is_elsewhere
+
+
+def _marks_instants(step: Step) -> bool:
+    """Whether a step is an equality, or stands for one as `abs(t - 5) < 1e-12` does."""
+    if step.name not in ("lt", "gt"):
+        return step.name == "eq"
+    bound = step.inputs[1 if step.name == "lt" else 0].constant
+    return bound is not None and bool(((bound > 0) & (bound < _ALLOWANCE)).all())
 
 
 def _hides_a_switch(step: Step) -> bool:

@@ -155,6 +155,14 @@ class Frozen:
                 steps.append(step._replace(inputs=inputs))
         return Frozen(self.inputs, steps, (same.get(x, x) for x in self.outputs))
 
+    def following(self, sources: Iterable[Value]) -> set[Value]:
+        """These values, and all that depend on them."""
+        found = set(sources)
+        for step in self.steps:
+            if not found.isdisjoint(step.inputs):
+                found.update(step.outputs)
+        return found
+
     def uses(self, position: int) -> bool:
         """Whether any output depends on this input."""
         flags = [i == position for i in range(len(self.inputs))]

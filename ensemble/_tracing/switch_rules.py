@@ -30,6 +30,18 @@ KINDS: dict[str, tuple[Callable, Callable | None]] = {
     "even": (jnp.rint, lambda k: (k - 0.5, k + 0.5)),
     "trunc": (jnp.trunc, lambda k: (jnp.where(k > 0, k, k - 1), jnp.where(k < 0, k, k + 1))),
 }
+INEQUALITIES = {"gt", "ge", "lt", "le"}
+
+
+def on_boundary(step: Step, first: jax.Array, second: jax.Array) -> jax.Array:
+    """The mode of a switch or search at the very point between two neighbouring modes."""
+    kind = step.params.get("kind") or step.params["side"]
+    if kind in ("above", "ceil", "left"):
+        return jnp.minimum(first, second)
+    if kind in ("reached", "floor", "right"):
+        return jnp.maximum(first, second)
+    is_first = jnp.floor(first / 2) == first / 2 if kind == "even" else abs(first) > abs(second)
+    return jnp.where(is_first, first, second)
 
 
 @functools.cache
@@ -151,6 +163,12 @@ JUMPS: dict[str, Callable] = {
 TIES: dict[str, Callable] = {
     "eq": lambda a, b: switch("tie", a - b) > 0,
     "ne": lambda a, b: ~(switch("tie", a - b) > 0),
+}
+#: In a condition on time, these are written around comparisons that include their boundary.
+CLOSED: dict[str, Callable] = {
+    "eq": lambda a, b: _reached(a, b) & _reached(b, a),
+    "gt": JUMPS["ge"],
+    "lt": JUMPS["le"],
 }
 #: Abrupt primitives that have no rule.
 UNSEEN = {"top_k", "scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min", "sort"}

@@ -36,7 +36,8 @@ class Switches:
         ends = np.cumsum([0, *(mode.size for mode in modes)])
         self._places = dict(zip(modes, map(slice, ends, ends[1:])))
         smooth = [step for step in whole.steps if self._places.keys().isdisjoint(step.outputs)]
-        self._decide = Frozen(inputs, whole.steps, modes)
+        self._whole, self._decide = whole, Frozen(inputs, whole.steps, modes)
+        self._at_zero = Frozen(inputs, whole.steps, (x for x in modes if x in exposure.at_zero))
         self._held = Frozen([*inputs, *modes], smooth, outputs)
         self._quantities = Frozen(
             [*inputs, *modes],
@@ -48,30 +49,83 @@ class Switches:
             return np.repeat(np.array(list(flags), bool), np.diff(ends))
 
         moves = [exposure.of(*step.inputs) for step in self._steps]
-        acting = {x for step in whole.only(0).steps for x in step.outputs}
+        self._timed = {mode for mode, x in zip(modes, moves) if x == Moves.WITH_TIME}
         #: The number of modes.
         self.count = int(ends[-1])
         #: For each mode: whether states move it, whether its time is known in advance,
-        self.by_state = each_mode(Moves.WITH_STATE in x for x in moves)
+        self.by_state = each_mode(
+            Moves.WITH_STATE in x and (x.drifts or bool(_sides(step)))
+            for step, x in zip(self._steps, moves)
+        )
         self.is_timed = each_mode(x == Moves.WITH_TIME for x in moves)
         #: whether it makes the results jump, and whether it acts on the first of them.
         self.is_jump = each_mode(mode in exposure.jumps for mode in modes)
-        self.is_acting = each_mode(mode in acting for mode in modes)
+        self.is_acting = self.deciding([0])
+        #: Whether it is a comparison, and whether it can take a value at its boundary alone.
+        self.is_comparison = each_mode(len(_sides(step)) == 1 for step in self._steps)
+        self.is_closed = each_mode(x.params.get("kind") in ("reached", "ceil") for x in self._steps)
+        #: Whether any comparison may be met by a population at 0.
+        self.may_meet_zero = bool(self._at_zero.outputs)
         #: For each level, the position of its mode.
         owners = (np.r_[at] for x, at in zip(self._steps, self._places.values()) for _ in _sides(x))
         self.owner = np.concatenate([np.zeros(0, int), *owners])
 
-    def decide(self, args: Sequence, kept: Any = None, modes: Any = None) -> jax.Array:
-        """The modes at a point. Those that are marked `kept` stay as in `modes`."""
+    def deciding(self, positions: Sequence[int]) -> np.ndarray:
+        """Which modes some of the function's results depend on."""
+        flags = np.zeros(self.count, bool)
+        for step in self._whole.only(*positions).steps:
+            for result in self._places.keys() & step.outputs:
+                flags[self._places[result]] = True
+        return flags
+
+    def decide(
+        self, args: Sequence, kept: Any = None, modes: Any = None, lowered: Sequence | None = None
+    ) -> jax.Array:
+        """The modes at a point. Those that are marked `kept` stay as in `modes`.
+
+        Comparisons that a population may meet at 0 are decided at the point `lowered`.
+        """
+        known: dict[Value, jax.Array] = {}
 
         def apply(step: Step, *inputs: Any) -> list:
+            if not known.keys().isdisjoint(step.outputs):
+                return [known[step.outputs[0]]]
             results, at = step(*inputs), self._places.get(step.outputs[0]) if step.outputs else None
             if kept is None or at is None:
                 return results
             old = modes[at].astype(results[0].dtype)
             return [jnp.where(kept[at], old, results[0].ravel()).reshape(results[0].shape)]
 
+        if lowered is not None:
+            known.update(zip(self._at_zero.outputs, self._at_zero(*lowered, apply=apply)))
         return _joined(self._decide(*args, apply=apply))
+
+    def at_instant(
+        self, positions: Sequence[int], before: Sequence, after: Sequence, kept: Any, modes: Any
+    ) -> list[jax.Array]:
+        """Some results at the instant between two points that differ in time alone.
+
+        A switch of time that flips between them is taken to be exactly on its boundary. Any other,
+        and those that are marked `kept`, are as in `modes`.
+        """
+
+        def apply(step: Step, pairs: list) -> list:
+            early, late = (step(*(pair[i] for pair in pairs)) for i in (0, 1))
+            if step.name not in _SWITCHES or step.outputs[0] not in self._places:
+                return list(zip(early, late))
+            (result,), at = step.outputs, self._places[step.outputs[0]]
+            mode = modes[at].reshape(result.shape).astype(result.dtype)
+            if result in self._timed:
+                if _sides(step):
+                    exact = switch_rules.on_boundary(step, early[0], late[0])
+                else:
+                    exact = jnp.sign(pairs[0][0]) * jnp.sign(pairs[0][1]) <= 0
+                mode = jnp.where(kept[at].reshape(result.shape), mode, exact.astype(result.dtype))
+            return [(mode, mode)]
+
+        chosen = self._whole.only(*positions).without_rules()
+        results = chosen.run(list(zip(before, after)), apply, lambda x: (x.constant, x.constant))
+        return [late for _, late in results]
 
     def held(self, positions: Sequence[int], args: Sequence, modes: jax.Array) -> list[jax.Array]:
         """Some of the function's results, for the given modes."""

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble._core.course import Moment
+from ensemble._core.course import Course, Moment
 from ensemble._core.events import FrozenEvent
 from ensemble._core.types import Array
 from ensemble._methods.selects import larger, pick
 from ensemble._methods.switching.holding import first_of
 from ensemble._tracing.derivatives import guarded
+from ensemble._tracing.rewrites import with_gaps_shown
 
 #: An event is piling up once its gaps have shrunk steadily by this factor. A bouncing ball's
 #: height is by then 1e-10 of what it was, and rounding would soon let it through the floor.
@@ -43,6 +44,20 @@ def watched(record: Record, triggers: Array) -> Record:
     return record._replace(seen=triggers, owed=record.owed + larger(triggers - record.seen, 0.0))
 
 
+def with_instants(
+    course: Course, record: Record, triggers: Array, exact: list[Array], flipped: Array
+) -> Record:
+    """With the events whose conditions hold at this `exact` instant, but not before or after it.
+
+    An instant may be passed several times, and counts when a condition's own switches flip.
+    """
+    owed = list(record.owed)
+    for (i, clock), holds in zip(course.clocks.items(), exact):
+        is_due = flipped[clock].any() & (holds > larger(record.seen[i], triggers[i]))
+        owed[i] += jnp.where(is_due, 1.0, 0.0)
+    return record._replace(owed=jnp.stack(owed))
+
+
 def due(record: Record) -> Array:
     """Flags for the event that is next to fire now. Events at one instant keep their order."""
     return first_of(record.owed > 0)
@@ -52,7 +67,8 @@ def act(events: tuple[FrozenEvent, ...], fires: Array, point: Moment) -> Array:
     """The states after the event that `fires`."""
     y = point.y
     for event, is_firing in zip(events, fires):
-        y = jnp.where(is_firing, guarded(event.action, point.t, point.y, point.p)[0], y)
+        action = with_gaps_shown(event.action, is_time_checked=False)
+        y = jnp.where(is_firing, guarded(action, point.t, point.y, point.p)[0], y)
     return y
 
 

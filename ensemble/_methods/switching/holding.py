@@ -103,6 +103,18 @@ class Sides:
         """How fast each mode's quantity changes."""
         return along(lambda at: self.course.quantities(at, modes), point, slope)[1]
 
+    def aligned(self, point: Moment, modes: Array) -> Array:
+        """The modes of a start that is on a surface and about to cross it, all of one side.
+
+        There `x > 1` and `x >= 1` disagree, and an output would miss one side of a slide.
+        """
+        switches, slope = self.course.switches, self.course.rates(point, modes)
+        quantities, speeds = along(lambda at: self.course.quantities(at, modes), point, slope)
+        is_tied = switches.is_comparison & (quantities == 0) & (speeds != 0)
+        behind = jnp.where(speeds < 0, 1.0, 0.0)
+        is_crossing = (self.course.can_slide & is_tied & (modes == behind)).any()
+        return jnp.where(is_crossing & is_tied & self.course.is_only_watched, behind, modes)
+
     def _turned_back(self, point: Moment, old: Held, modes: Array, landed: Array) -> Array:
         speeds = self._speeds(point, modes, self.course.rates(point, modes))
         return self.course.can_slide & self.of_modes(landed) & ((modes - old.modes) * speeds < 0)

@@ -14,6 +14,7 @@ from ensemble._core.types import Array
 from ensemble._methods.integration.control import Integrator, failed
 from ensemble._methods.integration.progress import (
     EPSILON,
+    LOST,
     TINY,
     Progress,
     Segment,
@@ -25,7 +26,7 @@ from ensemble._methods.selects import larger, least, most, pick, smaller
 from ensemble._methods.switching import crossings, firing
 from ensemble._methods.switching.crossings import Crossings, Levels
 from ensemble._methods.switching.holding import Held, Sides, Sliding, along, is_sliding
-from ensemble._methods.switching.passage import Landing, Switching, pass_switch
+from ensemble._methods.switching.passage import Landing, Switching, lowered, pass_switch
 
 #: The last stretch to a surface is a straight line, of at most this times sqrt(rtol) of the step.
 #: Its error goes with its square, and so is a hundredth of the tolerance.
@@ -55,6 +56,19 @@ class SwitchedIntegrator(Integrator):
     def _is_timed(self) -> np.ndarray:
         return self.sides.of_levels(self.sides.course.switches.is_timed)
 
+    @functools.cached_property
+    def _can_run_out(self) -> bool:
+        """Whether anything tells a population that has run out from one that is at 0."""
+        equations = self.system.equations
+        return equations.nonnegative and equations.watching.course.switches.may_meet_zero
+
+    def _pinned(self, z: Array, start: Array) -> Array:
+        """With no rounding error in the states that only events change, which `==` may test."""
+        is_still = self.sides.course.is_still
+        if not is_still.any():
+            return z
+        return jnp.where(np.pad(is_still, (0, len(z) - len(is_still))), start, z)
+
     @property
     def takes_derivatives(self) -> bool:
         return True
@@ -74,12 +88,27 @@ class SwitchedIntegrator(Integrator):
         return self.sides.resumed(point, now.held, t - now.last, given.settings.rtol)
 
     def outputs(self, given: Given, t: Array, z: Array, switching: Any) -> Outputs:
-        plain = super().outputs(given, t, z, switching)
+        plain = self._unmixed_outputs(given, t, z, switching)
         if not (self.can_slide and self.system.equations.is_watching):
             return plain
         held, t0 = self.held_by_outputs(given, t, z, switching), given.settings.t0
         return lambda y, p: jnp.where(
             is_sliding(held), self.sides.outputs(Moment.at(t0, t, y, p), held), plain(y, p)
+        )
+
+    def _unmixed_outputs(self, given: Given, t: Array, z: Array, now: Switching) -> Outputs:
+        """They see a population that has run out as the equations do."""
+        plain, equations = super().outputs(given, t, z, now), self.system.equations
+        if now.has_run_out is None or not equations.outputs:
+            return plain
+        course = equations.watching.course
+        if not (course.switches.may_meet_zero and course.is_watched.any()):
+            return plain
+        point = self.point(given, t, z)
+        has_run_out = now.has_run_out & (point.y < LOST)
+        modes = course.switches.decide(point, lowered=lowered(point, has_run_out))
+        return lambda y, p: jnp.where(
+            has_run_out.any(), course.watched(point._replace(y=y, p=p), modes), plain(y, p)
         )
 
     def start(self, given: Given) -> Progress:
@@ -88,6 +117,8 @@ class SwitchedIntegrator(Integrator):
         point = self.point(given, zero, z)
         point = point._replace(elapsed=-blur(given.settings.t0, zero) - TINY)
         modes = course.switches.decide(point)
+        if self.can_slide:
+            modes = self.sides.aligned(point, modes)
         triggers = course.triggers(point, modes)
         switching = Switching(
             held=self.sides.hold(modes),
@@ -100,6 +131,8 @@ class SwitchedIntegrator(Integrator):
             record=firing.open_record(triggers),
             is_stopped=jnp.asarray(False),
             has_grazed=jnp.asarray(False),
+            decided=zero,
+            has_run_out=jnp.zeros(point.y.shape, bool) if self._can_run_out else None,
         )
         progress = self._first(given, z, switching)
         if not self._is_timed.all():
@@ -128,7 +161,7 @@ class SwitchedIntegrator(Integrator):
 
         h, f = end - t, self.field(given, now)
         trial = self.stepper.step(f, t, h, z, progress.slope, settings.rtol)
-        trial = trial._replace(y=jnp.where(h > 0, trial.y, z))
+        trial = trial._replace(y=jnp.where(h > 0, self._pinned(trial.y, z), z))
         segment = Segment(t, end, z, trial, h > 0, end, h > 0, now)
         reach = _REACH * jnp.sqrt(settings.rtol) * h + _LEAST_REACH / _BRIEFEST * briefest
         seen, last = self._examine(given, segment, first, stride, reach)
@@ -234,6 +267,7 @@ class SwitchedIntegrator(Integrator):
     def state_at(self, segment: Segment, t: Array) -> Array:
         later = segment.trial.y + (t - segment.t1) * segment.trial.slope
         y = jnp.where(t > segment.t1, later, super().state_at(segment, t))
+        y = self._pinned(y, segment.y0)
         return jnp.where((t <= segment.t0) | (segment.t1 <= segment.t0), segment.y0, y)
 
     def results(self, given: Given, progress: Progress) -> dict[str, Array]:

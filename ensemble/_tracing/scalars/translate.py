@@ -95,6 +95,26 @@ def dependencies(frozen: Frozen, position: int) -> np.ndarray:
     return np.array([[masks[node] >> i & 1 for i in range(width)] for node in outputs], bool)
 
 
+def always_zero(frozen: Frozen) -> np.ndarray:
+    """Which elements of the first output are known to be 0 whatever the inputs."""
+    graph = Graph(zero_absorbs=True, has_loops=True)
+
+    def apply(step: Step, args: list[np.ndarray]) -> list[np.ndarray]:
+        try:
+            results = _apply(graph, step, args)
+        except UnsupportedError:
+            return [Symbolic.unknown(graph, x, PER_MEMBER).nodes for x in step.outputs]
+        return list(map(np.asarray, results if step.primitive.multiple_results else [results]))
+
+    inputs = [Symbolic.unknown(graph, x, PER_MEMBER).nodes for x in frozen.inputs]
+    try:
+        with on_host():
+            nodes = as_nodes(graph, frozen.run(inputs, apply)[0])
+    except UnsupportedError:
+        return np.zeros(frozen.outputs[0].size, bool)
+    return np.array([node.is_constant(0) for node in nodes.flat])
+
+
 def _large_product(graph: Graph, step: Step, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
     """A product with a large constant matrix; None for any other."""
     (a_summed, b_summed), (batch, _) = step.params["dimension_numbers"]
