@@ -72,6 +72,11 @@ class Step(NamedTuple):
         """The primitive's name."""
         return self.primitive.name
 
+    def on(self, args: Iterable[Value]) -> "Step":
+        """The same operation on other values, with results of its own."""
+        outputs = tuple(Value(x.shape, x.dtype) for x in self.outputs)
+        return self._replace(inputs=tuple(args), outputs=outputs)
+
     def __call__(self, *args: Any) -> list:
         params = self.params
         if not isinstance(self.primitive, Operation):
@@ -149,6 +154,14 @@ class Frozen:
             else:
                 steps.append(step._replace(inputs=inputs))
         return Frozen(self.inputs, steps, (same.get(x, x) for x in self.outputs))
+
+    def following(self, sources: Iterable[Value]) -> set[Value]:
+        """These values, and all that depend on them."""
+        found = set(sources)
+        for step in self.steps:
+            if not found.isdisjoint(step.inputs):
+                found.update(step.outputs)
+        return found
 
     def uses(self, position: int) -> bool:
         """Whether any output depends on this input."""

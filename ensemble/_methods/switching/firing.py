@@ -5,18 +5,28 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble._core.course import Moment
+from ensemble._core.course import Course, Moment
 from ensemble._core.events import FrozenEvent
 from ensemble._core.types import Array
 from ensemble._methods.selects import larger, pick
 from ensemble._methods.switching.holding import first_of
 from ensemble._tracing.derivatives import guarded
+from ensemble._tracing.rewrites import with_gaps_shown
 
 #: An event is piling up once its gaps have shrunk steadily by this factor. A bouncing ball's
 #: height is by then 1e-10 of what it was, and rounding would soon let it through the floor.
 _PILED_UP = 1e-5
 #: However they shrank, gaps below this share of the time cannot be resolved for long.
 _UNRESOLVED = 1e-12
+
+
+class Rhythm(NamedTuple):
+    """One entry for each event with a condition. Those at given times cannot pile up."""
+
+    last: Array  # When it last fired.
+    gap: Array  # Between its last two firings,
+    ratio: Array  # its ratio to the gap before,
+    widest: Array  # and the gap from which they have been shrinking at much that ratio.
 
 
 class Record(NamedTuple):
@@ -26,21 +36,36 @@ class Record(NamedTuple):
     owed: Array  # How often it is still to fire at this instant.
     firings: Array
     first: Array  # When it first fired, or NaN.
-    last: Array
-    gap: Array  # Between its last two firings,
-    ratio: Array  # its ratio to the gap before,
-    widest: Array  # and the gap from which they have been shrinking at much that ratio.
+    rhythm: Rhythm
 
 
-def open_record(triggers: Array) -> Record:
+def open_record(events: tuple[FrozenEvent, ...], triggers: Array) -> Record:
     """The record at t0, where these values of the triggers belong to the past."""
-    zero = jnp.zeros_like(triggers)
-    return Record(triggers, zero, zero, zero + jnp.nan, zero, zero, zero, zero)
+    zero, never = jnp.zeros_like(triggers), jnp.zeros(len(_conditional(events)))
+    return Record(triggers, zero, zero, zero + jnp.nan, Rhythm(never, never, never, never))
+
+
+def _conditional(events: tuple[FrozenEvent, ...]) -> np.ndarray:
+    return np.flatnonzero([not event.is_timed for event in events])
 
 
 def watched(record: Record, triggers: Array) -> Record:
     """With the events that have fallen due. Each fires, even if an earlier one undoes its cause."""
     return record._replace(seen=triggers, owed=record.owed + larger(triggers - record.seen, 0.0))
+
+
+def with_instants(
+    course: Course, record: Record, triggers: Array, exact: list[Array], flipped: Array
+) -> Record:
+    """With the events whose conditions hold at this `exact` instant, but not before or after it.
+
+    An instant may be passed several times, and counts when a condition's own switches flip.
+    """
+    owed = list(record.owed)
+    for (i, clock), holds in zip(course.clocks.items(), exact):
+        is_due = flipped[clock].any() & (holds > larger(record.seen[i], triggers[i]))
+        owed[i] += jnp.where(is_due, 1.0, 0.0)
+    return record._replace(owed=jnp.stack(owed))
 
 
 def due(record: Record) -> Array:
@@ -52,7 +77,8 @@ def act(events: tuple[FrozenEvent, ...], fires: Array, point: Moment) -> Array:
     """The states after the event that `fires`."""
     y = point.y
     for event, is_firing in zip(events, fires):
-        y = jnp.where(is_firing, guarded(event.action, point.t, point.y, point.p)[0], y)
+        action = with_gaps_shown(event.action, is_time_checked=False)
+        y = jnp.where(is_firing, guarded(action, point.t, point.y, point.p)[0], y)
     return y
 
 
@@ -60,20 +86,18 @@ def noted(
     events: tuple[FrozenEvent, ...], record: Record, fires: Array, t: Array
 ) -> tuple[Record, Array]:
     """The record after an instant, and whether an event is piling up."""
-    gap = t - record.last
-    ratio = gap / record.gap
-    is_steady = (ratio < 1) & (ratio**2 < record.ratio) & (record.ratio**2 < ratio)
-    fired = Record(
-        seen=record.seen,
-        owed=record.owed - 1,
-        firings=record.firings + 1,
-        first=jnp.where(record.firings == 0, t, record.first),
-        last=jnp.full_like(gap, t),
-        gap=gap,
-        ratio=ratio,
-        widest=jnp.where(is_steady, record.widest, record.gap),
+    fired = record._replace(
+        owed=jnp.where(fires, record.owed - 1, record.owed),
+        firings=jnp.where(fires, record.firings + 1, record.firings),
+        first=jnp.where(fires & (record.firings == 0), t, record.first),
     )
-    is_free = np.array([not event.is_timed for event in events], bool)
-    is_piling = is_steady & (gap < _PILED_UP * record.widest)
-    is_piling = fires & (is_piling | ((record.firings > 1) & (gap < _UNRESOLVED * t)))
-    return pick(fires, fired, record), (is_free & is_piling).any()
+    which, old = _conditional(events), record.rhythm
+    if not which.size:
+        return fired, jnp.asarray(False)
+    gap = t - old.last
+    ratio = gap / old.gap
+    is_steady = (ratio < 1) & (ratio**2 < old.ratio) & (old.ratio**2 < ratio)
+    new = Rhythm(jnp.full_like(gap, t), gap, ratio, jnp.where(is_steady, old.widest, old.gap))
+    is_piling = is_steady & (gap < _PILED_UP * old.widest)
+    is_piling |= (record.firings[which] > 1) & (gap < _UNRESOLVED * t)
+    return fired._replace(rhythm=pick(fires[which], new, old)), (fires[which] & is_piling).any()

@@ -53,7 +53,17 @@ class Sides:
 
     def of_modes(self, flags: Array) -> Array:
         """Which modes have a flagged level."""
-        return (flags & (self.owner == np.arange(self.course.switches.count)[:, None])).any(axis=1)
+        padded = jnp.append(flags, False)
+        return padded[self._levels_of_modes].any(axis=1)
+
+    @functools.cached_property
+    def _levels_of_modes(self) -> np.ndarray:
+        """A row of positions for each mode, filled up with the position after the last level."""
+        rows = [np.flatnonzero(self.owner == i) for i in range(self.course.switches.count)]
+        table = np.full((len(rows), max([1, *map(len, rows)])), len(self.owner))
+        for filled, row in zip(table, rows):
+            filled[: len(row)] = row
+        return table
 
     def hold(self, modes: Array) -> Held:
         """These modes, and nothing more."""
@@ -92,6 +102,18 @@ class Sides:
     def _speeds(self, point: Moment, modes: Array, slope: Array) -> Array:
         """How fast each mode's quantity changes."""
         return along(lambda at: self.course.quantities(at, modes), point, slope)[1]
+
+    def aligned(self, point: Moment, modes: Array) -> Array:
+        """The modes of a start that is on a surface and about to cross it, all of one side.
+
+        There `x > 1` and `x >= 1` disagree, and an output would miss one side of a slide.
+        """
+        switches, slope = self.course.switches, self.course.rates(point, modes)
+        quantities, speeds = along(lambda at: self.course.quantities(at, modes), point, slope)
+        is_tied = switches.is_comparison & (quantities == 0) & (speeds != 0)
+        behind = jnp.where(speeds < 0, 1.0, 0.0)
+        is_crossing = (self.course.can_slide & is_tied & (modes == behind)).any()
+        return jnp.where(is_crossing & is_tied & self.course.is_only_watched, behind, modes)
 
     def _turned_back(self, point: Moment, old: Held, modes: Array, landed: Array) -> Array:
         speeds = self._speeds(point, modes, self.course.rates(point, modes))
