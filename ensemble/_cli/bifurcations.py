@@ -74,6 +74,7 @@ def bifurcations(
     if len(axes) == 2 and (depth is not None or forcing_period is not None):
         raise UsageError("--depth and --forcing-period need just one --vary.")
     loaded = inputs.load(model, set_, populations, list(axes))
+    loaded = inputs.steady(loaded, "bifurcations", list(axes))
     table = table or ("cycle-points" if forcing_period else tables[0])
     settings = values.given(bounds=values.bounds(bounds), slices=slices, max_step=max_step)
     settings |= values.given(

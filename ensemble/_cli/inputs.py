@@ -34,6 +34,13 @@ def load(name: str, set_: Many, populations: bool | None, varied: Sequence[str] 
     return _rebuilt(model, True) if populations else model
 
 
+def steady(model: "en.Model", analysis: str, varied: Sequence[str]) -> "en.Model":
+    """The model for an analysis of its equilibria, without the states that only count."""
+    from ensemble._methods.roots.counters import without_counters
+
+    return without_counters(model, analysis, varied)
+
+
 def _rebuilt(model: "en.Model", nonnegative: bool) -> "en.Model":
     from ensemble._core.model import definition_of, redefined
 

@@ -55,6 +55,7 @@ def equilibria(
             "one parameter, use `ensemble bifurcations`."
         )
     loaded = inputs.load(model, set_, populations, list(axes))
+    loaded = inputs.steady(loaded, "equilibria", list(axes))
     names = inputs.drawn(state, list(loaded.states), list(loaded.states)[: 12 if interior else 3])
     if plot and not axes and len(names) not in (2, 3):
         raise UsageError("--plot draws a phase portrait here, which needs two or three states.")

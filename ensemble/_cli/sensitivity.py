@@ -111,6 +111,7 @@ def sensitivity(
             functools.partial(en.elasticities, loaded, output=output, **settings), scheduler
         )
     elif method == "elasticities":
+        loaded = loaded if t is not None else inputs.steady(loaded, method, list(loaded.params))
         known = ["eigenvalue_real", "eigenvalue_imag"] if of == "eigenvalue" else [*loaded.states]
         chosen = [choice(name, known, "output") for name in dict.fromkeys(output or known)]
         run = functools.partial(en.elasticities, loaded, **settings)

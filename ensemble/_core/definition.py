@@ -29,6 +29,8 @@ class Definition:
     name: str
     description: str
     span: tuple[float, float] | None
+    #: States of the user's model that only count, and have been left out of this one.
+    counters: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -21,6 +21,7 @@ from ensemble._core.types import Array, Floats
 from ensemble._tracing.derivatives import STEEP, guarded
 from ensemble._tracing.frozen import Frozen
 from ensemble._tracing.host import on_host
+from ensemble._tracing.overflow import without_overflow
 from ensemble._tracing.rewrites import with_gaps_shown
 from ensemble._tracing.rounding import term_sizes
 from ensemble._tracing.scalars.translate import dependencies
@@ -40,6 +41,8 @@ class Equations:
 
     #: Whether the switches of the outputs are located too.
     is_watching = False
+    #: Whether a population at 0 stays there, where the equations would take it lower.
+    is_absorbing = False
 
     def __init__(
         self,
@@ -65,11 +68,15 @@ class Equations:
 
     def __call__(self, t: Any, y: Array, p: Array) -> Array:
         """The derivatives y', of shape (states,)."""
-        return self._rhs(jnp.asarray(t, jnp.float64), y, p)[0]
+        return self.absorbed(y, self._rhs(jnp.asarray(t, jnp.float64), y, p)[0])
 
     def guarded(self, t: Any, y: Array, p: Array) -> Array:
         """The same, for forward derivatives: a term like x**0.5 adds nothing if x stays 0."""
-        return self._guarded(jnp.asarray(t, jnp.float64), y, p)[0]
+        return self.absorbed(y, self._guarded(jnp.asarray(t, jnp.float64), y, p)[0])
+
+    def absorbed(self, y: Array, slope: Array) -> Array:
+        """The derivatives; if the equations are `absorbing`, with no loss from what is absent."""
+        return jnp.where((y == 0) & ~(slope > 0), 0.0, slope) if self.is_absorbing else slope
 
     def observe(self, t: Any, y: Array, p: Array) -> Array:
         """The model's derived outputs, of shape (outputs,)."""
@@ -86,6 +93,13 @@ class Equations:
         """The same equations, for a run that follows their outputs closely."""
         other = copy.copy(self)
         other.is_watching = bool(self.outputs)
+        return other
+
+    @functools.cached_property
+    def absorbing(self) -> "Equations":
+        """The same equations, in which a population that runs out is extinct and no failure."""
+        other = copy.copy(self)
+        other.is_absorbing = True
         return other
 
     def split(self, values: Any) -> tuple[Any, Any]:
@@ -188,11 +202,11 @@ class Equations:
 
     @functools.cached_property
     def _rhs(self) -> Callable:
-        return jax.jit(self.rates.__call__)
+        return _compiled(self.rates)
 
     @functools.cached_property
     def _observe(self) -> Callable:
-        return jax.jit(with_gaps_shown(self.observed).__call__)
+        return _compiled(with_gaps_shown(self.observed))
 
     @functools.cached_property
     def _guarded(self) -> Callable:
@@ -238,6 +252,7 @@ class Equations:
             *names,
             self.nonnegative,
             self.is_watching,
+            self.is_absorbing,
             self.rates,
             self.observed,
             self.events,
@@ -261,6 +276,10 @@ class Equations:
         cached = functools.cached_property
         kept = (x for x in vars(self).items() if not isinstance(vars(Equations).get(x[0]), cached))
         return {**dict(kept), "traces": []}
+
+
+def _compiled(frozen: Frozen) -> Callable:
+    return jax.jit(functools.partial(frozen, apply=without_overflow(frozen)))
 
 
 def _start(name: str, fn: Callable, params: tuple[str, ...]) -> Frozen:

@@ -1,6 +1,8 @@
 """Running a report's sections, none of which can stop the others."""
 
+import dataclasses
 import functools
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterable
@@ -8,6 +10,8 @@ from pathlib import Path
 
 from ensemble._core.errors import EnsembleWarning, InputError
 from ensemble._core.hints import message_of
+from ensemble._core.model import definition_of
+from ensemble._methods.roots.counters import find_counters, left_out, reduced_model
 from ensemble._report.document import Block, ReportRequest, ReportSection, Text
 
 _SIGNATURE = '<meta name="generator" content="Ensemble'
@@ -41,11 +45,20 @@ def _plan(request: ReportRequest) -> dict[str, _Writer]:
         model_section,
     )
 
-    found = functools.cache(lambda: equilibria_section.find(request))
+    # The sections on the long run leave out the states that only count.
+    counters = find_counters(definition_of(request.model), request.axes)
+    steady = dataclasses.replace(request, model=reduced_model(request.model, counters))
+    found = functools.cache(lambda: equilibria_section.find(steady))
 
     def if_possible(write: _Writer) -> _Writer:
-        reason = equilibria_section.obstacle(request)
-        return (lambda _: [Text(f"This does not apply: {reason}.", "skipped")]) if reason else write
+        reason = equilibria_section.obstacle(steady)
+        if reason:
+            return lambda _: [Text(f"This does not apply: {reason}.", "skipped")]
+        return of_steady(write)
+
+    def of_steady(write: _Writer) -> _Writer:
+        note = [Text(left_out(counters))] if counters else []
+        return lambda _: itertools.chain(note, write(steady))
 
     plan: dict[str, _Writer] = {
         "Model": model_section.model,
@@ -60,7 +73,7 @@ def _plan(request: ReportRequest) -> dict[str, _Writer]:
             ("Bifurcations", bifurcation_section.diagram),
             ("Regime map", bifurcation_section.regime_map),
         ][len(request.axes) - 1]
-        plan[title] = write if request.forcing_period else if_possible(write)
+        plan[title] = of_steady(write) if request.forcing_period else if_possible(write)
     return plan | {"Reproducing this report": model_section.provenance}
 
 

@@ -103,14 +103,21 @@ def sensitivity(request: ReportRequest, found: xr.Dataset) -> Iterator[Block]:
     if not model.params or not is_usable.any():
         yield Text(_why_not(model, is_inside.any()), "skipped")
         return
+    points = np.array([found[name].values for name in states]).T
     index = int(np.argmax(is_usable * (1 + found["stable"].values)))
-    point = np.array([float(found[name][index]) for name in states])
-    at_point = model.with_values({f"{name}_0": x for name, x in zip(states, point)})
-    is_conserved = "conserved" in found.attrs  # The start then sets the totals, and must stay.
-    result = elasticities(model if is_conserved else at_point, conserve=True, progress=False)
-    if not np.allclose(result["value"].values, point, rtol=1e-6, atol=1e-9 * np.abs(point).max()):
+    # The start decides among several. But the full search may have found one that it cannot.
+    at_point = model.with_values({f"{name}_0": x for name, x in zip(states, points[index])})
+    for start in (model,) if "conserved" in found.attrs else (model, at_point):
+        result = elasticities(start, conserve=True, progress=False)
+        noise = 1e-9 * np.abs(points).max(axis=1, keepdims=True)
+        is_same = np.isclose(result["value"].values, points, rtol=1e-6, atol=noise).all(axis=1)
+        if is_same.any():
+            break
+    else:
         yield Text(f"E{index} does not move smoothly with the parameters.", "skipped")
         return
+    index = int(np.argmax(is_same))
+    point = points[index]
     caveat = "" if found["stable"][index] else ", which is not asymptotically stable"
     yield Text(
         f"These are exact derivatives of the equilibrium E{index}{caveat}. An elasticity of 0.5 "

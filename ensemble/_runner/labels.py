@@ -48,6 +48,7 @@ def attributes(task: Task, space: Space, choice: Choice) -> dict[str, Any]:
         "model": task.definition.name,
         "states": json.dumps(list(task.definition.equations.states)),
         "values": json.dumps(fixed_values(task, space)),
+        **({"counters": " ".join(task.definition.counters)} if task.definition.counters else {}),
         **task.settings,
         **choice.attributes(),
         "ensemble_version": VERSION,

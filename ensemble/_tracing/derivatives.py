@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ensemble._tracing.frozen import Frozen, Operation, Step, Value
+from ensemble._tracing.overflow import without_overflow
 
 STEEP = {"pow", "sqrt", "rsqrt", "cbrt", "log"}
 _EXPONENTIAL = {"exp", "exp2", "expm1", "cosh", "sinh"}
@@ -98,7 +99,7 @@ def guarded(frozen: Frozen, *args: Any, ignores_stops: bool = False) -> list:
             inputs = *inputs[:at], held, *inputs[at + 1 :]
         return _steep(step, *inputs) if step.name in STEEP else step(*inputs)
 
-    return frozen(*args, apply=apply)
+    return frozen(*args, apply=without_overflow(frozen, apply))
 
 
 def _steep(step: Step, *args: Any) -> list:

@@ -20,6 +20,7 @@ from ensemble._core import checks
 from ensemble._core.errors import InputError
 from ensemble._core.model import Model
 from ensemble._core.types import Floats
+from ensemble._methods.roots.counters import without_counters
 from ensemble._tracing.host import on_host
 
 _FIELDS = "point", "changes_stability", "frequency", "l1"
@@ -92,6 +93,7 @@ def bifurcation_curves(
             "ranges must name two parameters, as in {'K': (1, 5), 'm': (0, 1)}, "
             f"but got {ranges!r}."
         )
+    model = without_counters(model, "bifurcation_curves", map(str, ranges))
     request = seeds.check_request(
         "bifurcation_curves",
         model,

@@ -28,6 +28,7 @@ from ensemble._core import checks
 from ensemble._core.errors import InputError
 from ensemble._core.model import Model
 from ensemble._core.types import Floats
+from ensemble._methods.roots.counters import without_counters
 from ensemble._tracing.host import on_host
 
 #: The columns of `points` that follow the kind, the parameter and the states.
@@ -202,6 +203,7 @@ def bifurcations(
         0  transcritical  0.028571
         1           hopf  0.123810
     """
+    model = without_counters(model, "bifurcations", [str(name)])
     request = seeds.check_request(
         "bifurcations",
         model,

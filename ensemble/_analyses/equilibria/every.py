@@ -104,7 +104,13 @@ class _Equilibria(RootTask):
                 + "."
             )
         effort = checks.positive(effort, "effort")
-        self._strategy = Strategy(effort, _guesses(model, guesses), _bounds(model, bounds))
+        is_kept = np.isin(list(model.states), self.equations.states)
+        guesses, bounds = _guesses(model, guesses), _bounds(model, bounds)
+        self._strategy = Strategy(
+            effort,
+            guesses=None if guesses is None else guesses[is_kept],
+            bounds=None if bounds is None else bounds[:, is_kept],
+        )
         self._faces = all_faces(n) if model.nonnegative else np.ones((n, 1), bool)
         self.block_size = max(1, int(2**15 / max(8, self._faces.shape[1]) / effort))
         self.fields += [

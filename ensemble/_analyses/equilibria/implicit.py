@@ -18,6 +18,7 @@ from ensemble._core.types import Array
 from ensemble._methods.float64 import in_float64
 from ensemble._methods.roots.choice import trace_interior
 from ensemble._methods.roots.conservation import totals_if
+from ensemble._methods.roots.counters import without_counters
 from ensemble._methods.roots.found import typical_sizes
 from ensemble._methods.roots.interior import state_derivatives
 from ensemble._methods.roots.totals import Totals
@@ -39,7 +40,8 @@ def solve_equilibrium(
         conserve: As for `equilibria`. The result then depends on the start values too.
 
     Returns:
-        A float64 array of shape (state,); NaN if no interior equilibrium is found.
+        A float64 array of shape (state,); NaN if no interior equilibrium is found, and for a
+        state that only counts.
 
     Example:
         >>> import jax, ensemble as en
@@ -47,15 +49,19 @@ def solve_equilibrium(
         >>> float(jax.grad(lambda b: en.solve_equilibrium(model, {"beta2": b})[0])(1.0))
         -3.0
     """
-    member = member_values(model, values)
-    definition = definition_of(model)
+    given = dict(zip(definition_of(model).names, member_values(model, values)))
+    definition = definition_of(without_counters(model, "solve_equilibrium", values or ()))
     definition.equations.require_autonomous("solve_equilibrium")
+    member = tuple(given[name] for name in definition.names)
     with jax.enable_x64():
         if totals := totals_if(conserve, definition, values or ()):
             member = (*member, *jnp.asarray(definition.start))
-        return _equilibrium(
-            _Problem(definition.equations, totals, typical_sizes(definition.start)), member
-        )
+        problem = _Problem(definition.equations, totals, typical_sizes(definition.start))
+        x = _equilibrium(problem, member)
+        if not definition.counters:
+            return x
+        found = dict(zip(definition.equations.states, x))
+        return jnp.stack([found.get(state, jnp.float64(jnp.nan)) for state in model.states])
 
 
 class _Problem(NamedTuple):

@@ -14,11 +14,12 @@ from ensemble._core.spaces import Space
 from ensemble._core.status import Status
 from ensemble._methods.roots import stability
 from ensemble._methods.roots.conservation import advice_on, totals_if
+from ensemble._methods.roots.counters import without_counters
 from ensemble._methods.roots.found import Finder, Roots, typical_sizes
 from ensemble._methods.roots.search import Search
 from ensemble._methods.roots.thresholds import ON_THRESHOLD, jumps_at_threshold
 from ensemble._methods.roots.within import constrained
-from ensemble._runner.task import STATUS, Task
+from ensemble._runner.task import STATUS, Field, Task
 
 
 class RootTask(Task):
@@ -32,16 +33,17 @@ class RootTask(Task):
         conserve: bool,
         varying: Iterable[str],
     ) -> None:
-        self.definition = definition_of(model)
+        self._varying = tuple(varying)
+        self.definition = definition_of(without_counters(model, self.name, self._varying))
         self.equations = self.definition.equations
         self.equations.require_autonomous(self.name)
         self.requested, self._with_eigenvalues = check_backend(backend), bool(with_eigenvalues)
         self._typical = typical_sizes(self.definition.start)
-        self._varying = tuple(varying)
         self.totals = totals_if(conserve, self.definition, self._varying)
         dims = (self.ragged,) if self.ragged else ()
         self._described = stability.fields(self.equations, dims, self._with_eigenvalues)
         self.fields = [*self._described, STATUS]
+        self.fields += [(state, Field(dims)) for state in self.definition.counters]
         self.coords = stability.coordinates(
             self.equations, self._with_eigenvalues, len(self.totals or ())
         )
@@ -74,6 +76,7 @@ class RootTask(Task):
         for name, field in self._described:
             results[name] = np.full((*shape, *described[name].shape[1:]), field.fill, field.dtype)
             results[name][where] = described[name]
+        results |= {state: np.full(shape, np.nan) for state in self.definition.counters}
         status = np.zeros(shape[0], np.int8)
         is_finite = np.isfinite(described["jacobian"]).all(axis=(1, 2))
         status[roots.member[~is_finite]] = Status.JACOBIAN_NOT_FINITE

@@ -16,6 +16,7 @@ from ensemble._core.model import definition_of
 from ensemble._core.status import Status
 from ensemble._core.types import Array, Floats
 from ensemble._methods.roots.choice import find_interior
+from ensemble._methods.roots.counters import without_counters
 from ensemble._methods.roots.found import Finder, Roots, typical_sizes
 from ensemble._methods.roots.interior import state_derivatives
 from ensemble._methods.roots.search import OnEquations, Search
@@ -43,10 +44,14 @@ class Equilibria:
     """
 
     def __init__(self, experiments: list[Experiment], requested: Backend | None) -> None:
-        definition = definition_of(experiments[0].model)
+        model = experiments[0].model
+        definition = definition_of(without_counters(model, "fit", model.params))
         self._equations = definition.equations
         self._equations.require_autonomous("A fit to equilibria")
-        self._observed = {one.label: _observed_states(one) for one in experiments}
+        is_kept = np.isin(list(model.states), self._equations.states)
+        #: Where each of the states that only count would be among those that are kept.
+        self._gaps = np.cumsum(is_kept)[~is_kept]
+        self._observed = {one.label: _observed_states(one)[is_kept] for one in experiments}
         self._typical = typical_sizes(np.abs(np.hstack([*self._observed.values()])).mean(axis=1))
         signature = Signature.of(Search(self._equations), len(definition.values), self._typical)
         self.backend = choose_backend(requested, lambda _: signature).backend
@@ -55,6 +60,7 @@ class Equilibria:
         roots, results, _ = self._solve(experiment, members)
         shape, slots = (len(members), len(experiment.positions)), members.varying
         found = np.vstack([results["mean"][None], results["slopes"][list(slots)]]).T
+        found = np.insert(found, self._gaps, np.nan, axis=1)
         rows = np.full((np.prod(shape), *found.shape[1:]), np.nan)
         rows[roots.member] = np.where(roots.is_continuum[:, None, None], np.nan, found)
         status = np.full(len(rows), Status.NONE_FOUND)
@@ -87,6 +93,7 @@ class Equilibria:
         columns |= dict(enumerate(starts, len(model.params)))
         members = members.take(np.repeat(np.arange(count), len(experiment.positions)))
         members = members.with_columns(columns)
+        members = dataclasses.replace(members, base=members.base[: self._equations.size])
         finder = Finder(self._equations, members, self.backend, self._typical)
         roots, is_multistable = find_interior(finder)
         extinct = np.setdiff1d(np.flatnonzero(~starts.all(axis=0)), roots.member)

@@ -21,6 +21,7 @@ from ensemble._core.errors import EnsembleWarning, InputError
 from ensemble._core.hints import joined
 from ensemble._core.model import Model, definition_of
 from ensemble._methods.roots.conservation import advice_on, totals_if
+from ensemble._methods.roots.counters import without_counters
 from ensemble._tracing.scalars.graph import UnsupportedError
 
 #: The numerical search cannot be cut short, and with more states it would take minutes.
@@ -62,6 +63,7 @@ def formulas(model: Model, *, time_limit: float = 60.0, conserve: bool = False) 
         ({'n': K*(-h + r)/r}, r > h)
     """
     deadline = time.monotonic() + min(checks.positive(time_limit, "time_limit"), _LONGEST_LIMIT)
+    model = without_counters(model, "formulas", definition_of(model).equations.params)
     definition_of(model).equations.require_autonomous("formulas")
     faces = _faces(model)
     positive = [name for name, value in model.params.items() if value > 0]

@@ -29,6 +29,8 @@ _STRIDE = 128
 _LONGEST_SHARE = 0.05
 #: Time then grows geometrically, and a window ends once it has grown by this factor.
 _AGES = 1e3
+#: Populations that have fallen together to this share of their peaks, and still fall, are lost.
+_COLLAPSED = 1e-40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,7 +187,9 @@ class Settle(Leg):
         known = self._relative, is_tight, is_last, self.is_forced
         answer = verdict.judge(y, window, state.section, state.history, now, *known)
         is_early = (answer.regime == Regime.EQUILIBRIUM) & (progress.steps < earliest) & ~is_last
-        answer = pick(is_early & ~self._has_aged(state), state.verdict, answer)
+        is_early &= ~self._has_aged(state)
+        is_early |= self._is_still_collapsing(given, progress, answer, peak)
+        answer = pick(is_early, state.verdict, answer)
         # Tight steps are about six times shorter, and a window must still hold a whole lap.
         laps = jnp.where(answer.is_promising & ~is_tight, duration / window.lap.period, jnp.inf)
         length = state.length * jnp.maximum(1.5, 8 / laps)
@@ -207,6 +211,19 @@ class Settle(Leg):
         is_over = is_last | (answer.regime != Regime.UNDECIDED)
         return pick(is_over, state, following)._replace(verdict=answer)
 
+    def _is_still_collapsing(
+        self, given: Given, progress: Progress, answer: Verdict, peak: Array
+    ) -> Array:
+        """Whether populations fall towards a point where the equations are 0/0, and may yet turn.
+
+        No Jacobian can show that such a point attracts, so only the depth of the fall does.
+        """
+        equations, y = self.integrator.system.equations, progress.y[: self._n]
+        p, limit = equations.split(given.values)[0], jnp.where(answer.is_dying, 0.0, y)
+        is_singular = ~jnp.isfinite(equations(progress.t, limit, p)).all()
+        is_shallow = (answer.is_dying & (jnp.abs(y) > _COLLAPSED * peak)).any()
+        return (answer.regime == Regime.EQUILIBRIUM) & is_singular & is_shallow
+
     def conclude(self, given: Given, state: Orbit) -> dict[str, Array]:
         window, answer, progress = state.window, state.verdict, state.progress
         is_cycle = answer.regime == Regime.CYCLE
@@ -225,5 +242,6 @@ class Settle(Leg):
             "max": window.high,
             "mean": jnp.where(is_cycle, window.lap.area / window.lap.period, mean),
             "period": jnp.where(is_cycle, window.lap.period, jnp.nan),
-            "lyapunov": jnp.where(is_cycle & (not self.is_forced), 0.0, answer.lyapunov),
+            "lap": window.lap.period,
+            "lyapunov": jnp.where(is_cycle, 0.0, answer.lyapunov),
         }

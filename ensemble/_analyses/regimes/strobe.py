@@ -26,8 +26,6 @@ from ensemble._tracing.host import on_host
 _PHASE = 0.5 * (3 - 5**0.5)
 #: The fewest steps in a period under forcing whose time scale is unknown.
 _FEWEST_STEPS = 64
-#: A cycle's exponent is measured over so many e-folds or laps, if it drifts by less than the last.
-_DECAYED, _LAPS, _ON_CYCLE = 20.0, 16, 1e-5
 #: The members, and the times for each, at which a model is checked to repeat.
 _MEMBERS_TRIED, _TIMES_TRIED = 8, 512
 
@@ -89,17 +87,7 @@ class Strobed(Settle):
         ), None
 
     def is_window_over(self, state: Orbit) -> Array:
-        """On a cycle it lasts for whole laps, and enough of them to measure the exponent."""
-        window = state.window
-        each = jnp.round(
-            window.crossings * window.lap.period / (state.progress.t - state.section.t)
-        )
-        laps = window.crossings / each
-        is_measured = (laps == jnp.floor(laps)) & ((state.growth < -_DECAYED) | (laps >= _LAPS))
-        is_on_cycle = (
-            self.is_tight(state) & (window.lap.period > 0) & (window.lap.drift < _ON_CYCLE)
-        )
-        return state.strobe.is_now & super().is_window_over(state) & (is_measured | ~is_on_cycle)
+        return state.strobe.is_now & super().is_window_over(state)
 
     def review(self, given: Given, state: Orbit) -> Orbit:
         state = super().review(given, state)

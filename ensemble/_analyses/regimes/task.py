@@ -1,35 +1,35 @@
 """The sweep for long-run regimes."""
 
-import dataclasses
-import functools
+import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ensemble._analyses.regimes.settle import Disturbed, Settle
-from ensemble._analyses.regimes.strobe import Strobed, require_periodic
-from ensemble._analyses.regimes.verdict import STILL, Regime
+from ensemble._analyses.regimes.laps import Laps
+from ensemble._analyses.regimes.orbits import STATISTICS, Orbits, repeating
+from ensemble._analyses.regimes.strobe import require_periodic
+from ensemble._analyses.regimes.verdict import Regime
 from ensemble._backends.choice import check_backend, choose_backend
 from ensemble._backends.protocol import Backend, Signature
 from ensemble._core import checks
+from ensemble._core.definition import Definition
+from ensemble._core.hints import SIGNED
 from ensemble._core.loop import Members
 from ensemble._core.model import Model, definition_of
-from ensemble._core.spaces import Space
+from ensemble._core.spaces import Space, varied
 from ensemble._core.status import Status
-from ensemble._core.types import PyTree
-from ensemble._methods.integration.block import Integration
-from ensemble._methods.integration.plan import plan
-from ensemble._methods.roots.found import Finder, typical_sizes
-from ensemble._methods.roots.polish import Polish
-from ensemble._methods.roots.stability import NEUTRAL, Linearise, eigenvalues_of
-from ensemble._methods.starts import starts_of
+from ensemble._methods.integration.block import Results
+from ensemble._methods.roots.counters import find_counters, left_out, reduced_model
 from ensemble._runner.sweep import Store, sweep
 from ensemble._runner.task import STATUS, Field, Task
 
-_RTOL = 1e-7
-_STATISTICS = ("min", "max", "mean")
 DEFAULT_MAX_STEPS = 1_000_000
+_EXHAUSTED = (
+    "had a population run out, as under a constant harvest. It was held at 0, where the equations "
+    "would take it lower. If the states are not populations, " + SIGNED + "."
+)
 
 
 def regimes(
@@ -57,7 +57,8 @@ def regimes(
         A dataset with `regime` (`equilibrium`, `cycle`, `chaos`, `unbounded` or `undecided`, as
         flags), each state's `<state>_min`, `_max`, `_mean` and `_survives` on the attractor,
         `period` (of a cycle), the largest Lyapunov exponent `lyapunov`, `status` and `steps`.
-        An undecided member's statistics describe its last stretch.
+        An undecided member's statistics describe its last stretch, and nothing of a failed one
+        survives. `exhausted` marks those in which a population ran out in finite time.
 
     Example:
         >>> import ensemble as en
@@ -65,7 +66,7 @@ def regimes(
         >>> result.regime.values, result.p_survives.values
         (array([1, 0, 0], dtype=int8), array([ True,  True, False]))
     """
-    task = Regimes(model, backend, max_steps, forcing_period)
+    task = Regimes(model, backend, max_steps, forcing_period, varied(space))
     return sweep(task, space, store, client, progress)
 
 
@@ -73,30 +74,15 @@ def settled(
     model: Model, space: Space, max_steps: int, forcing_period: float | None
 ) -> dict[str, np.ndarray]:
     """For other analyses: `regime`, `period`, `min`, `max`, `mean`, and a last point `y` at `t`."""
-    task = Regimes(model, "auto", max_steps, forcing_period)
-    backend, definition = choose_backend(None, task.signature).backend, task.definition
+    definition = definition_of(model)
+    orbits = Orbits(definition, max_steps, forcing_period)
+    backend = choose_backend(None, orbits.signature).backend
     varying = tuple(map(definition.index, space.names))
     members = Members(definition.vector, varying, space._columns(0, space.size))
-    found = task.follow(members, backend)
-    results = {
-        name: np.where(found["is_dying"], 0.0, found[name]).T for name in (*_STATISTICS, "y")
-    }
+    found = orbits.follow(members, backend)
+    results = {name: np.where(found["is_dying"], 0.0, found[name]).T for name in (*STATISTICS, "y")}
     regime = np.where(found["status"] == Status.UNBOUNDED, Regime.UNBOUNDED, found["regime"])
     return results | {"regime": regime, "period": found["period"], "t": found["elapsed"]}
-
-
-@dataclasses.dataclass(frozen=True)
-class _Settling(Integration):
-    earliest: float = 0.0
-    period: float | None = None
-
-    def settings(self, backend: Backend, is_stiff: bool) -> PyTree:
-        settings = super().settings(backend, is_stiff)
-        # A member's time span is unknown, and its steps find their own scale from any first guess.
-        # Every orbit that comes to rest ends stiff, so only one that takes long changes method.
-        settings = settings._replace(span=1e-3, dt=1e200, patience=4 * settings.patience)
-        period = () if self.period is None else (self.period,)
-        return settings, 0.0 if is_stiff else self.earliest, *period
 
 
 class Regimes(Task):
@@ -111,110 +97,94 @@ class Regimes(Task):
         backend: str,
         max_steps: int = DEFAULT_MAX_STEPS,
         forcing_period: Any = None,
+        varying: Iterable[str] = (),
     ) -> None:
         self.definition, self.requested = definition_of(model), check_backend(backend)
-        equations = self.definition.equations
-        chosen = plan(equations, 0.0, 1.0, rtol=_RTOL, max_steps=max_steps)
-        self._settling = _Settling(Disturbed(equations), chosen, None, Settle)
-        self._typical = typical_sizes(self.definition.start)
-        self.settings, self.coords = {"max_steps": chosen.max_steps}, {}
+        if isinstance(forcing_period, str):
+            checks.choice(forcing_period, model.params, "parameter")
+        elif forcing_period is not None:
+            forcing_period = checks.positive(forcing_period, "forcing_period")
+        self._counters = find_counters(self.definition, set(varying) & set(model.params))
+        #: The model that is judged, which lacks the states that only count.
+        self._judged = definition_of(reduced_model(model, self._counters))
         if forcing_period is None:
-            equations.require_autonomous(self.name, takes_period=True)
-        else:
-            self._force(model, forcing_period)
+            self._judged.equations.require_autonomous(self.name, takes_period=True)
+        self._orbits = self._whole = Orbits(self._judged, max_steps, forcing_period)
+        if self._counters:
+            self._whole = Orbits(self.definition, max_steps, forcing_period)
+        self.settings, self.coords = {"max_steps": self._orbits.plan.max_steps}, {}
+        self.settings |= {} if forcing_period is None else {"forcing_period": forcing_period}
         self.fields = [("regime", Field.of_codes(Regime, Regime.UNDECIDED))]
-        for state in equations.states:
-            self.fields += [(f"{state}_{statistic}", Field()) for statistic in _STATISTICS]
+        for state in self.definition.equations.states:
+            self.fields += [(f"{state}_{statistic}", Field()) for statistic in STATISTICS]
             self.fields.append((f"{state}_survives", Field.of_flags("does not tend to zero")))
         self.fields += [("period", Field()), ("lyapunov", Field()), STATUS]
         self.fields.append(("steps", Field.of_counts("steps tried")))
-
-    def _force(self, model: Model, period: Any) -> None:
-        if isinstance(period, str):
-            place = self.definition.index(checks.choice(period, model.params, "parameter"))
-        else:
-            place, period = None, checks.positive(period, "forcing_period")
-        self.settings["forcing_period"], leg = period, functools.partial(Strobed, period_at=place)
-        number = period if place is None else 0.0
-        self._settling = dataclasses.replace(self._settling, make_leg=leg, period=number)
+        self._exhausted, self._counting = map(self.definition.free_name, ("exhausted", "counting"))
+        self.fields.append((self._exhausted, Field.of_flags("a population ran out")))
+        self.cautions = {self._exhausted: _EXHAUSTED}
+        if self._counters:
+            self.fields.append((self._counting, Field.of_flags("a state that counts was left out")))
+            self.cautions[self._counting] = "never stop counting. " + left_out(self._counters)
 
     def check(self, space: Space) -> None:
         if "forcing_period" in self.settings:
             require_periodic(self.definition, space, self.settings["forcing_period"])
 
     def signature(self, backend: Backend) -> Signature:
-        return self._settling.signature(backend)
+        return self._orbits.signature(backend)
 
-    def run(self, members: Members, backend: Backend) -> dict[str, np.ndarray]:
-        return self._labelled(self.follow(members, backend))
+    def run(self, members: Members, backend: Backend) -> Results:
+        if not self._counters:
+            return self._labelled(self._orbits.follow(members, backend), self.definition)
+        rows = members.dense()[list(map(self.definition.index, self._judged.names))]
+        judged = Members(self._judged.vector, tuple(range(len(rows))), rows, members.stop)
+        results = self._orbits.follow(judged, backend)
+        fields = self._labelled(results, self._judged)
+        fields[self._counting] = fields["status"] == Status.SUCCESS
+        for state in self._counters:
+            fields |= {f"{state}_{x}": np.full(len(members), np.nan) for x in STATISTICS}
+            fields[f"{state}_survives"] = fields[self._counting].copy()
+        # Where the counting ends, as it does after an epidemic, its total is part of the answer.
+        if (ended := self._without_drift(members, backend, results)).size:
+            whole = self._labelled(
+                self._whole.follow(members.take(ended), backend), self.definition
+            )
+            agrees = whole["regime"] == fields["regime"][ended]
+            fields[self._counting][ended[agrees]] = False
+            for state, part in itertools.product(self._counters, (*STATISTICS, "survives")):
+                fields[f"{state}_{part}"][ended[agrees]] = whole[f"{state}_{part}"][agrees]
+        return fields
 
-    def follow(self, members: Members, backend: Backend) -> dict[str, np.ndarray]:
-        """The loop's results, with the equilibria confirmed."""
-        finder = Finder(self.definition.equations, members, backend, self._typical)
-        results = self._settling.run(members, backend)
-        if self._settling.period is not None:
-            return results
-        doubtful, earliest = _confirm(finder, results, np.arange(len(members))), 512
-        # An orbit that was only slow, near a saddle or the ghost of a fold, is followed for longer.
-        while doubtful.size and earliest < self.settings["max_steps"]:
-            earliest *= 8
-            settling = dataclasses.replace(self._settling, earliest=earliest)
-            for name, values in settling.run(members.take(doubtful), backend).items():
-                results[name][..., doubtful] = values
-            doubtful = _confirm(finder, results, doubtful)
-        results["regime"][doubtful] = Regime.UNDECIDED
-        results["is_dying"][:, doubtful] = results["peak"][:, doubtful] == 0
-        return results
+    def _without_drift(self, members: Members, backend: Backend, results: Results) -> np.ndarray:
+        """The members on whose attractors the counters come to rest."""
+        equations, member = self.definition.equations, repeating(results)
+        if not member.size or not ("forcing_period" in self.settings or equations.is_autonomous):
+            return member[:0]
+        is_counter = np.isin(equations.states, self._counters)
+        y = np.zeros((len(is_counter), len(member)))
+        y[~is_counter] = np.where(results["is_dying"], 0.0, results["y"])[:, member]
+        elapsed, lap = results["elapsed"][member], results["lap"][member]
+        length = np.where(lap > 0, lap, 1e-3 * elapsed)
+        laps = Laps(equations, members.take(member), backend, y, elapsed, length)
+        return member[laps.have_no_drift(is_counter)]
 
-    def _labelled(self, results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        is_unbounded, has_failed = results["status"] == Status.UNBOUNDED, results["status"] != 0
-        is_unknown = has_failed | (results["regime"] == Regime.UNDECIDED)
+    def _labelled(self, results: Results, definition: Definition) -> Results:
+        is_unbounded, has_ended = results["status"] == Status.UNBOUNDED, results["status"] != 0
+        is_unknown = has_ended | (results["regime"] == Regime.UNDECIDED)
         is_dying = np.where(is_unknown, results["peak"] == 0, results["is_dying"])
         fields = {
             "regime": np.where(is_unbounded, Regime.UNBOUNDED, results["regime"]),
             "status": np.where(is_unbounded, Status.SUCCESS, results["status"]),
             "steps": results["steps"],
             "period": results["period"],
-            "lyapunov": np.where(has_failed, np.nan, results["lyapunov"]),
+            "lyapunov": np.where(has_ended, np.nan, results["lyapunov"]),
+            self._exhausted: results["is_exhausted"],
         }
-        for i, state in enumerate(self.definition.equations.states):
-            fields[f"{state}_survives"] = ~is_dying[i]
-            for statistic in _STATISTICS:
+        for i, state in enumerate(definition.equations.states):
+            fields[f"{state}_survives"] = ~is_dying[i] & (fields["status"] == Status.SUCCESS)
+            for statistic in STATISTICS:
                 values = np.where(is_dying[i], 0.0, results[statistic][i])
-                values = np.maximum(values, 0) if self.definition.equations.nonnegative else values
-                fields[f"{state}_{statistic}"] = np.where(has_failed, np.nan, values)
+                values = np.maximum(values, 0) if definition.equations.nonnegative else values
+                fields[f"{state}_{statistic}"] = np.where(has_ended, np.nan, values)
         return fields
-
-
-def _confirm(finder: Finder, results: dict[str, np.ndarray], among: np.ndarray) -> np.ndarray:
-    """Replace suspected equilibria by exact ones. Returns the members for which none attracts."""
-    equations = finder.equations
-    member = among[results["regime"][among] == Regime.EQUILIBRIUM]
-    y = np.where(results["is_dying"], 0.0, results["y"])[:, member]
-    root = finder.run(Polish(equations), member, y)
-    size = np.abs(y) if equations.nonnegative else np.abs(y) + 1e-3 * results["peak"][:, member]
-    is_near = root["is_root"] & (np.abs(root["x"] - y) <= 3 * STILL * size).all(axis=0)
-
-    linear = finder.run(Linearise(equations), member, root["x"])
-    # A state that has never moved, or is exactly 0, will not start to by itself.
-    start = starts_of(equations, finder.members, finder.backend)[:, member]
-    is_idle = (results["is_fixed"][:, member] & ((y == start) | (results["y"][:, member] == 0))).T
-    jacobian, rate = np.moveaxis(linear["jacobian"], -1, 0), np.nan_to_num(linear["rate"], posinf=0)
-    is_at_rest = is_idle.all(axis=1)
-    is_left_out = (is_idle & ~is_at_rest[:, None])[:, :, None]
-    damping = -2 * len(y) * rate[:, None, None] * np.eye(len(y))
-    jacobian = np.where(is_left_out | is_left_out.transpose(0, 2, 1), damping, jacobian)
-    leading = eigenvalues_of(jacobian)[:, 0].real
-    # Without a Jacobian, as where a population reaches 0 in finite time, stillness has to do.
-    is_confirmed = is_at_rest | (is_near & ~(leading > NEUTRAL * rate))
-    if "is_sliding" in results:  # Nor is there one on a surface that holds the orbit.
-        is_held = results["is_sliding"][member]
-        is_confirmed, is_near = is_confirmed | is_held, is_near & ~is_held
-        leading = np.where(is_held, np.nan, leading)
-
-    confirmed, x = member[is_confirmed], np.where(is_near, root["x"], y)[:, is_confirmed]
-    for statistic in _STATISTICS:
-        results[statistic][:, confirmed] = x
-    results["is_dying"][:, confirmed] = x == 0
-    results["lyapunov"][confirmed] = leading[is_confirmed]
-    return member[~is_confirmed]

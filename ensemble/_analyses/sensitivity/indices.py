@@ -269,8 +269,10 @@ def _analyse(
         "failed": np.array([finite.size - np.count_nonzero(finite) for finite in is_finite]),
         "rows": np.array([len(used) for used in rows]),
     }
-    choices = _counted_choices(task, solved)
-    summary |= {name: np.full(len(outputs), count) for name, (count, _) in choices.items()}
+    notes = []
+    for flag, count, caution in task.cautions_in(solved):
+        summary["unstable" if flag == "stable" else flag] = np.full(len(outputs), count)
+        notes += [f"{count:,} of {design.size:,} members " + caution] if count else []
     variables |= {name: (dims, values.reshape(shape)) for name, values in summary.items()}
     labels = {**task.coords, "parameter": list(design.names)}
     if "second" in variables:
@@ -278,19 +280,7 @@ def _analyse(
     result = xr.Dataset(
         variables, labels, {**solved.attrs, "n": n, "seed": seed, "solves": design.size}
     )
-    notes = [f"{n:,} of {design.size:,} members {text}" for n, text in choices.values() if n]
     return result, notes + notes_on(result, solved["status"].values.ravel(), task.remedy)
-
-
-def _counted_choices(task: Quantity, solved: xr.Dataset) -> dict[str, tuple[int, str]]:
-    """How many solves had no stable equilibrium, and how many several; with what to say of them."""
-    if not task.flags or task.flags.stable not in solved:  # An earlier release's store has neither.
-        return {}
-    results = {name: solved[name].values for name in (*task.flags, "status")}
-    return {
-        label: (int(np.count_nonzero(task.flags.flagged(name, results))), text)
-        for label, (name, text) in zip(("unstable", "multistable"), task.flags.cautions.items())
-    }
 
 
 def _with_notes(result: xr.Dataset, notes: list[str]) -> xr.Dataset:

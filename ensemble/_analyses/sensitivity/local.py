@@ -24,6 +24,7 @@ from ensemble._core.status import Status
 from ensemble._core.types import Array, Floats
 from ensemble._methods.integration.systems import Sensitivities
 from ensemble._methods.roots.choice import find_interior
+from ensemble._methods.roots.counters import without_counters
 from ensemble._methods.roots.interior import dynamic_jacobian, state_derivatives
 from ensemble._methods.roots.search import OnEquations
 from ensemble._methods.roots.stability import describe
@@ -108,8 +109,10 @@ def elasticities(
     elif of == "trajectory":
         task = _OfTrajectory(Simulation(model, t, t0, backend, rtol=rtol, **options), names)
     else:
+        varying = (*names, *varied(space))
+        model = without_counters(model, "elasticities", varying)
         check_steady("elasticities", definition_of(model).equations)
-        inner = InteriorEquilibrium(model, backend, False, conserve, (*names, *varied(space)))
+        inner = InteriorEquilibrium(model, backend, False, conserve, varying)
         task = _OfEquilibrium(inner, names, of)
     return sweep(task, space, store, client, progress)
 

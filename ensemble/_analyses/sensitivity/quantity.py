@@ -1,12 +1,13 @@
 """The outputs whose sensitivity is wanted, as one array a member."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from ensemble._analyses.equilibria import ChoiceFlags, InteriorEquilibrium
+from ensemble._analyses.equilibria import InteriorEquilibrium
 from ensemble._analyses.regimes import Regime, Regimes
 from ensemble._analyses.sensitivity import named
 from ensemble._analyses.sensitivity.function import OutputFunction, former_digests, trace_output
@@ -24,6 +25,7 @@ from ensemble._core.named import UnknownNameError
 from ensemble._core.spaces import Space
 from ensemble._core.status import Status
 from ensemble._core.types import Floats
+from ensemble._methods.roots.counters import without_counters
 from ensemble._methods.starts import starts_of
 from ensemble._runner.task import STATUS, Field, Task
 from ensemble._tracing.digests import value_digest
@@ -49,8 +51,7 @@ class Quantity(Task):
         varying: Iterable[str],
         **options: Any,
     ) -> None:
-        self.name, self.definition = name, definition_of(model)
-        self.requested = check_backend(backend)
+        self.name, self.requested = name, check_backend(backend)
         if of is None and t is None and options.get("forcing_period") is not None:
             of = "regime"
         if of is None and (t is not None or not callable(output)):
@@ -60,8 +61,12 @@ class Quantity(Task):
         check_time(of, t)
         options = given_options(of, **options)
         if of == "equilibrium":
-            check_steady(name, self.definition.equations)
+            model = without_counters(model, name, varying)
+            check_steady(name, definition_of(model).equations)
             options = {"conserve": conserve, "varying": varying}
+        elif of == "regime":
+            options["varying"] = varying
+        self.definition = definition_of(model)
         extra = _records_in(output, self.definition.equations, t) if of == "trajectory" else []
         if extra:
             options["summaries"] = named.kinds_for(self.definition.equations, extra)
@@ -92,9 +97,13 @@ class Quantity(Task):
             raise InputError(f"output is empty. Choose from: {', '.join(self._available)}.")
         self.coords = {"output": np.array(self._outputs), **time}
         self.fields = [("value", Field(tuple(self.coords))), STATUS]
-        #: The fields that say how an equilibrium was chosen.
-        self.flags = ChoiceFlags.for_model(self.definition) if of == "equilibrium" else None
-        self.fields += self.flags.fields if self.flags else []
+        #: The inner analysis's flags, under names that the space does not use.
+        self._flags = {
+            self.definition.free_name(name): name
+            for name in (self._inner.cautions if self._inner else ())
+            if name != "continuum"
+        }
+        self.fields += [(x, dict(self._inner.fields)[y]) for x, y in self._flags.items()]  # type: ignore[union-attr]
 
     def check(self, space: Space) -> None:
         if self._inner is not None:
@@ -114,6 +123,14 @@ class Quantity(Task):
 
     def remedy(self) -> str:
         return self._inner.remedy() if self._inner else ""
+
+    def cautions_in(self, solved: xr.Dataset) -> Iterator[tuple[str, int, str]]:
+        """Each caution of the inner analysis: its flag, how many solves it is for, and its text."""
+        for ours, theirs in self._flags.items():
+            if self._inner and ours in solved:  # An earlier release's store lacks it.
+                results = {theirs: solved[ours].values, "status": solved["status"].values}
+                count = np.count_nonzero(self._inner.flagged(theirs, results))
+                yield theirs, int(count), self._inner.cautions[theirs]
 
     def solver_error(self, members: Members, backend: Backend) -> Floats | float:
         """The typical error of each output, measured by solving again more tightly."""
@@ -151,10 +168,8 @@ class Quantity(Task):
             is_open = ~has_failed & (results["regime"] == Regime.UNDECIDED)
             results["status"][is_open] = Status.MAX_STEPS
         value[results["status"] != Status.SUCCESS] = np.nan
-        fields = {"value": value, "status": results["status"]}
-        if self.flags and isinstance(inner, InteriorEquilibrium):
-            fields |= {ours: results[theirs] for ours, theirs in zip(self.flags, inner.flags)}
-        return fields
+        flags = {ours: results[theirs] for ours, theirs in self._flags.items()}
+        return {"value": value, "status": results["status"], **flags}
 
 
 def _records_in(output: Any, equations: Equations, t: Any) -> list[str]:

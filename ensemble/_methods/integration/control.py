@@ -92,12 +92,12 @@ class Integrator:
         """The model's outputs where the member is."""
         return functools.partial(self.system.equations.observe, given.settings.t0 + t)
 
-    def start(self, given: Given) -> Progress:
-        """A member at t0."""
-        return self._first(given, self.system.initial(given.values), None)
+    def start(self, given: Given, t: Array | float = 0.0) -> Progress:
+        """A member at its start values, `t` after t0."""
+        return self._first(given, jnp.asarray(t, float), self.system.initial(given.values), None)
 
-    def _first(self, given: Given, y: Array, switching: object) -> Progress:
-        settings, t = given.settings, jnp.zeros(())
+    def _first(self, given: Given, t: Array, y: Array, switching: object) -> Progress:
+        settings, steps = given.settings, jnp.zeros(())
         slope, h = self.field(given, switching)(t, y), settings.dt
         if not self.stepper.is_fixed:
             rate = _fastest_rate(y, slope, self.system.num_controlled)
@@ -111,10 +111,10 @@ class Integrator:
             h=jnp.where(jnp.isfinite(slope).all(), h, 0.0),
             y=y,
             slope=slope,
-            steps=jnp.zeros(()),
+            steps=steps,
             limit=smaller(settings.max_steps, float(CHECKPOINT)),
             status=jnp.asarray(Status.SUCCESS, jnp.int32),
-            watch=first_watch(self.stepper.is_implicit, t, h) if self.hands_over else None,
+            watch=first_watch(self.stepper.is_implicit, steps, h) if self.hands_over else None,
             peak=jnp.abs(y) if has_peak else None,
             lost=jnp.zeros(y.shape, bool) if self._floored.any() else None,
             rtol=self.own_tolerance(y, slope, settings) if may_tighten else None,

@@ -117,6 +117,11 @@ def _last_step(
     is_vanishing = integrator.system.populations & (y + h * slope <= 0) & (slope < 0)
     ahead = jnp.where(is_vanishing, 0.0, y + h * slope)
     slope_ahead = f(t + h, ahead)
+    if integrator.system.equations.is_absorbing:
+        # A predator whose losses grow without bound as its prey vanishes goes with the prey.
+        is_vanishing |= integrator.system.populations & (slope_ahead == -jnp.inf)
+        ahead = jnp.where(is_vanishing, 0.0, ahead)
+        slope_ahead = f(t + h, ahead)
     error = jnp.where(is_vanishing, 0.0, 0.5 * h * jnp.abs(slope_ahead - slope))
     is_accurate = error <= integrator.allowed(progress, ahead, settings)
     is_passable = is_vanishing.any() & is_accurate[: len(integrator.system.equations.states)].all()

@@ -1,4 +1,4 @@
-"""The loop for members that each have their own end."""
+"""The loop for members that each have their own stretch of time."""
 
 import dataclasses
 
@@ -10,20 +10,23 @@ from ensemble._methods.integration.trajectory import Trajectory
 
 @dataclasses.dataclass(frozen=True)
 class Stretch(Trajectory):
-    """A member's values are followed by its end, counted from t0.
+    """A member's values end in the times at which it begins and ends, counted from t0.
 
     It adds `last`, the vector where the member ended, even if it failed there.
     """
 
+    #: How many values the system reads after the model's own.
+    num_extra: int = 0
+
     @property
     def size(self) -> int:
-        return super().size + 1
+        return super().size + self.num_extra + 2
 
     def _own(self, given: Given) -> Given:
         return given._replace(settings=given.settings._replace(span=given.values[self.size - 1]))
 
     def begin(self, given: Given) -> Progress:
-        return super().begin(self._own(given))
+        return self.integrator.start(self._own(given), t=given.values[self.size - 2])
 
     def is_running(self, given: Given, state: Progress) -> Array:
         return super().is_running(self._own(given), state)

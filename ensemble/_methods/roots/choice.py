@@ -133,9 +133,9 @@ class _ForBlock(Chooser):
     def follow(self, integration: Integration, end: np.ndarray, is_needed: np.ndarray) -> Any:
         members, size = self._finder.members, integration.system.equations.size
         # Under totals, a member's vector begins with the model's own.
-        columns = np.vstack([members.dense()[:size], end])[:, is_needed]
+        columns = np.vstack([members.dense()[:size], np.zeros_like(end), end])[:, is_needed]
         own = dataclasses.replace(
-            members, base=np.zeros(size + 1), varying=tuple(range(size + 1)), columns=columns
+            members, base=np.zeros(size + 2), varying=tuple(range(size + 2)), columns=columns
         )
         return _spread(integration.run(own, self._finder.backend)["last"], is_needed)
 
@@ -154,7 +154,9 @@ class _ForTraced(Chooser):
 
     def follow(self, integration: Integration, end: Array, is_needed: Array) -> Any:
         end = jnp.where(is_needed, end, 1e-200)[None]
-        values = jnp.concatenate([self._values[: integration.system.equations.size], end])
+        values = jnp.concatenate(
+            [self._values[: integration.system.equations.size], jnp.zeros(1), end]
+        )
         return integration.run_traced(values, end, integration.plan.dt)["last"]
 
 

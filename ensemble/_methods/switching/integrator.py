@@ -80,8 +80,11 @@ class SwitchedIntegrator(Integrator):
         return Moment.at(given.settings.t0, t, self.system.split(z)[0], p)
 
     def flow(self, given: Given, switching: Any) -> Flow:
-        t0 = given.settings.t0
-        return lambda t, y, p: self.sides.rates(Moment.at(t0, t, y, p), switching.held)
+        def rates(t: Array, y: Array, p: Array) -> Array:
+            slope = self.sides.rates(Moment.at(given.settings.t0, t, y, p), switching.held)
+            return self.system.equations.absorbed(y, slope)
+
+        return rates
 
     def held_by_outputs(self, given: Given, t: Array, z: Array, now: Switching) -> Held:
         """What is held at this point, but for the instant's break in a slide at another switch."""
@@ -112,11 +115,11 @@ class SwitchedIntegrator(Integrator):
             has_run_out.any(), course.watched(point._replace(y=y, p=p), modes), plain(y, p)
         )
 
-    def start(self, given: Given) -> Progress:
+    def start(self, given: Given, t: Array | float = 0.0) -> Progress:
         z, zero, course = self.system.initial(given.values), jnp.zeros(()), self.sides.course
-        # To its events it is an instant before t0, so that one at t0 is still to come.
-        point = self.point(given, zero, z)
-        point = point._replace(elapsed=-blur(given.settings.t0, zero) - TINY)
+        # To its events it is an instant earlier, so that one at the very start is still to come.
+        t = jnp.asarray(t, float)
+        point = self.point(given, t, z)._replace(elapsed=t - blur(given.settings.t0, t) - TINY)
         modes = course.switches.decide(point)
         if self.can_slide:
             modes = self.sides.aligned(point, modes)
@@ -126,16 +129,16 @@ class SwitchedIntegrator(Integrator):
             aim=zero + jnp.inf,
             is_pending=jnp.asarray(False),
             misses=zero,
-            last=zero,
+            last=t,
             hasty=zero,
             lag=jnp.zeros(self.system.num_tangents),
             record=firing.open_record(self.system.equations.events, triggers),
             is_stopped=jnp.asarray(False),
             has_grazed=jnp.asarray(False),
-            decided=zero,
+            decided=t,
             has_run_out=jnp.zeros(point.y.shape, bool) if self._can_run_out else None,
         )
-        progress = self._first(given, z, switching)
+        progress = self._first(given, t, z, switching)
         if not self._is_timed.all():
             first = _FIRST_SHARE * given.settings.span + 1e3 * TINY
             progress = progress._replace(h=smaller(first, progress.h))

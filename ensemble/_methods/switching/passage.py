@@ -104,7 +104,8 @@ def pass_switch(integrator: Any, given: Given, progress: Progress, landing: Land
         owed, record = record.owed, firing.watched(record, course.triggers(probe, modes))
         # Taking more than there is counts as running out, if that stops the member.
         is_ending = (stops & (record.owed > owed)).any()
-        progress = failed(progress, Status.NEGATIVE, is_overdrawn.any() & ~is_ending)
+        if not system.equations.is_absorbing:
+            progress = failed(progress, Status.NEGATIVE, is_overdrawn.any() & ~is_ending)
         is_pending |= (record.owed > 0).any()
 
     held, is_caught = sides.after(probe, now.held, modes, landed)
