@@ -76,3 +76,18 @@ def test_each_named_solver(solver):
     options = {"solver": solver, "dt": 0.01 if solver == "rk4" else None}
     found = jax.value_and_grad(lambda k: en.solve(decay, {"k": k}, 2.0, **options)[0])(0.5)
     assert_allclose(found, [np.exp(-1), -2 * np.exp(-1)], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_grazed_threshold_is_solved_again_as_simulate_does():
+    def rhs(t, u, p):
+        return u.c, -u.s, jnp.where(u.s > p.level, 1.0, 0.0)
+
+    model = en.Model(rhs, {"s": 0.0, "c": 1.0, "above": 0.0}, {"level": 0.5}, nonnegative=False)
+    levels = np.array([0.5, 0.999999])
+    with jax.enable_x64():
+        ours = jax.vmap(lambda level: en.solve(model, {"level": level}, 3.0)[2])(levels)
+    np.testing.assert_allclose(ours, 2 * np.arccos(levels), rtol=1e-5)
+    np.testing.assert_allclose(
+        ours, en.simulate(model, en.grid(level=levels), t=3.0).above, rtol=1e-7
+    )

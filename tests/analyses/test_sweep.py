@@ -142,8 +142,18 @@ def test_mistakes(fn, message):
 
 
 @pytest.mark.slow
-def test_the_times_after_a_stop_are_no_failure():
+def test_a_time_after_a_stop_gives_no_answer_unless_it_is_tested_for():
     events = {"gone": en.Event(when=lambda t, u, p: u.x < 0.2, stop=True)}
     model = en.Model(lambda t, u, p: -p.k * u.x, {"x": 1.0}, {"k": 1.0}, events=events)
-    found = en.sweep(lambda p: (en.solve(model, {"k": p.k}, TIMES) > 0.3).sum(), en.grid(k=[1, 2]))
-    assert found.value.values.tolist() == [2, 1]
+
+    def outcome(p):
+        x = en.solve(model, {"k": p.k}, [0.5, 1.0])[:, 0]
+        return {"early": x[0] > 0.3, "lasted": (~jnp.isnan(x)).sum()}
+
+    found = en.sweep(outcome, en.grid(k=[1, 2]))
+    assert found.early.all() and found.lasted.values.tolist() == [2, 1]
+    with pytest.warns(en.EnsembleWarning, match="1 not_finite .*after an event stopped it"):
+        found = en.sweep(
+            lambda p: en.solve(model, {"k": p.k}, [0.5, 1])[1, 0] < 0.3, en.grid(k=[1, 2])
+        )
+    assert found.status.values.tolist() == [0, en.Status.NOT_FINITE]

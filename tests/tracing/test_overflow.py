@@ -1,0 +1,52 @@
+"""Ratios of exponentials, against forms that do not overflow."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import ensemble as en
+from ensemble._tracing.derivatives import guarded
+from ensemble._tracing.freeze import Trace
+from ensemble._tracing.host import on_host
+
+exp, expit = jnp.exp, special.expit
+#: As written, with the value and the derivative.
+FORMS = {
+    "logistic": (lambda z: 3 * exp(z) / (1 + exp(z)), lambda z: 3 * expit([z, z]) * [1, expit(-z)]),
+    "softplus": (lambda z: jnp.log(1 + exp(z)), lambda z: [np.logaddexp(0, z), expit(z)]),
+    "tanh": (
+        lambda z: (exp(z) - exp(-z)) / (exp(z) + exp(-z)),
+        lambda z: [np.tanh(z), 1 - np.tanh(z) ** 2],
+    ),
+    "bell": (
+        lambda z: exp(z) / (1 + exp(z)) ** 2,
+        lambda z: expit(z) * expit(-z) * np.array([1, -np.tanh(z / 2)]),
+    ),
+    "softmax": (
+        lambda z: (exp(x := jnp.stack([z, z + 1])) / exp(x).sum())[0],
+        lambda z: [expit(-1), 0],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_values_and_slopes_at_any_exponent(name):
+    written, right = FORMS[name]
+    frozen, z = Trace(written, ()).frozen, np.array([-5e3, -800, -90, -1, 0.5, 88, 90, 400, 5e3])
+    with on_host():
+        found = jax.jit(
+            lambda z: jax.jvp(jax.vmap(lambda x: guarded(frozen, x)[0]), (z,), (z / z,))
+        )(z)
+    np.testing.assert_allclose(np.transpose(found), list(map(right, z)), rtol=1e-11, atol=1e-14)
+
+
+@pytest.mark.also_opencl
+def test_no_equilibrium_is_lost():
+    def rhs(t, u, p):
+        return 0.1 + 10 * exp(p.k * (u.x - 3)) / (1 + exp(p.k * (u.x - 3))) - u.x
+
+    found = en.equilibria(en.Model(rhs, {"x": 5.0}, {"k": 1.0}), en.grid(k=[60, 200]))
+    np.testing.assert_allclose(found.x.isel(equilibrium=[0, 2]), [[0.1, 10.1]] * 2)
+    np.testing.assert_allclose(found.eigenvalue_real.isel(equilibrium=[0, 2]), -1)
