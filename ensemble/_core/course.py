@@ -13,7 +13,12 @@ from ensemble._tracing.exposure import Exposure, Moves
 from ensemble._tracing.frozen import Frozen, Value
 from ensemble._tracing.host import on_host
 from ensemble._tracing.instants import parts_of
-from ensemble._tracing.rewrites import with_gaps_shown, with_one_search, without_sign_bits
+from ensemble._tracing.rewrites import (
+    with_gaps_shown,
+    with_one_search,
+    with_peaks_marked,
+    without_sign_bits,
+)
 from ensemble._tracing.scalars.translate import always_zero
 from ensemble._tracing.switches import Switches
 
@@ -38,7 +43,7 @@ class Moment(NamedTuple):
 def exposure_for(point: list[Value], is_still: np.ndarray) -> Exposure:
     """The start of a function of a `Moment`. Only events change the states that are still."""
     t, elapsed, _, y, _ = point
-    with_states = Moves.WITH_STATE | Moves.FLOWING | Moves.CURVED
+    with_states = Moves.WITH_STATE | Moves.CURVED | (Moves.NOT if is_still.all() else Moves.FLOWING)
     return Exposure({t: Moves.WITH_TIME, elapsed: Moves.WITH_TIME, y: with_states}, {y: is_still})
 
 
@@ -49,7 +54,7 @@ def still_states(rates: Frozen) -> np.ndarray:
 
 
 def _prepared(function: Frozen) -> Frozen:
-    return without_sign_bits(with_gaps_shown(function))
+    return with_peaks_marked(without_sign_bits(with_gaps_shown(function)))
 
 
 class Course:
@@ -125,7 +130,9 @@ class Course:
     def at_instant(self, point: Moment, width: Array, kept: Array, modes: Array) -> list[Array]:
         """The triggers of `clocks`, with their switches within `width` of now exactly at now."""
         sides = [point._replace(t=point.t + x, elapsed=point.elapsed + x) for x in (-width, width)]
-        return self.switches.at_instant([1 + i for i in self.clocks], sides[0], sides[1], kept, modes)
+        return self.switches.at_instant(
+            [1 + i for i in self.clocks], sides[0], sides[1], kept, modes
+        )
 
     def _rates(self, point: Moment, modes: Array) -> Array:
         return self.switches.held([0], point, modes)[0]

@@ -88,7 +88,9 @@ def _has_pulse(function: Frozen, definition: Definition, beside: float) -> bool:
     tests = [
         (step, holds)
         for step, holds in instants.momentary(function)
-        if not timed.isdisjoint(step.inputs) and by_state.isdisjoint(step.inputs)
+        if not timed.isdisjoint(step.inputs)
+        and by_state.isdisjoint(step.inputs)
+        and not _is_plain_guard(function, step)
     ]
     if not tests:
         return False
@@ -108,6 +110,16 @@ def _has_pulse(function: Frozen, definition: Definition, beside: float) -> bool:
     with on_host(), jax.ensure_compile_time_eval():
         searches = (jax.jit(jax.vmap(functools.partial(is_pulse, *test))) for test in tests)
         return any(np.asarray(search(starts, y)).any() for search in searches)
+
+
+def _is_plain_guard(function: Frozen, test: Step) -> bool:
+    """Whether it tests for infinity, or tests a divisor for 0. That needs nothing compiled."""
+    value, bound = test.inputs[0], test.inputs[1].constant
+    if bound is None or bound.any():
+        return bound is not None and bool(np.isinf(bound).all())
+    choices = (x for x in function.steps if x.name == "select_n" and value in x.inputs)
+    same = {value, *(x.outputs[0] for x in choices)}
+    return any(x.name in ("div", "log") and x.inputs[-1] in same for x in function.steps)
 
 
 def _moved_by(function: Frozen, source: Value) -> set[Value]:

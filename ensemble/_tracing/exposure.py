@@ -6,9 +6,11 @@ import operator
 from collections.abc import Container, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from ensemble._tracing import switch_rules
+from ensemble._tracing.derivatives import STEEP
 from ensemble._tracing.freeze import Freezer
 from ensemble._tracing.frozen import Body, Frozen, Operation, Step, Value
 from ensemble._tracing.tables import look_up
@@ -69,6 +71,7 @@ class Exposure(Freezer):
         #: For the result of a search, the entries of its table on either side.
         self.edges: dict[Value, list[Value]] = {}
         self._remainders: set[Value] = set()
+        self._magnitudes: set[Value] = set()
         #: For a value that is a fixed multiple of an exponential: the exponent, then each factor.
         self._exponentials: dict[Value, tuple] = {}
         self._is_jump = self._is_at_zero = False
@@ -109,6 +112,10 @@ class Exposure(Freezer):
         if moves and (_hides_a_switch(step) if rule is None else Moves.BLINDLY in moves):
             self.unseen.add("pure_callback" if Moves.BLINDLY in moves else step.name)
             rule = None
+        if step.name in STEEP and step.inputs[0] in self._magnitudes:
+            # While its mode is held, abs(x) goes on below 0, where it would have no root.
+            (size,) = self.add(Step(jax.lax.abs_p, {}, (), step.inputs[:1]).on(step.inputs[:1]))
+            step = step._replace(inputs=(size, *step.inputs[1:]))
         if rule is None:
             results = self.add(step)
             self._note_exponential(step, results)
@@ -120,6 +127,7 @@ class Exposure(Freezer):
                 self.jumps.update(results)
             return results
         results = self.call(rule, *self._in_logarithms(step))
+        self._magnitudes.update(results if _is_magnitude(step) else ())
         self._remainders.update(results if step.name == "rem" else ())
         return results
 
@@ -181,6 +189,12 @@ class Exposure(Freezer):
         is_power = step.name == "integer_pow" and step.params["y"] > 0
         moves |= Moves.BENT if Moves.WITH_STATE in bent and not is_power else Moves.NOT
         return moves | Moves.CURVED | (Moves.BLINDLY if "callback" in step.params else Moves.NOT)
+
+
+def _is_magnitude(step: Step) -> bool:
+    """Whether a step is `abs(x)` or `maximum(x, 0)`."""
+    has_zero = any(x.constant is not None and not x.constant.any() for x in step.inputs)
+    return step.name == "abs" or (step.name == "max" and has_zero)
 
 
 def _may_meet_zero(step: Step, moves: Moves) -> bool:

@@ -68,6 +68,48 @@ def without_sign_bits(frozen: Frozen) -> Frozen:
     return _rewritten(frozen, rule)
 
 
+def with_peaks_marked(frozen: Frozen) -> Frozen:
+    """With a switch at the centre of each peak that meets a threshold, so that a step ends there.
+
+    Such a peak, as 1 / (1 + (x - c)**2), looks flat from afar. Its square becomes abs(x - c)**2.
+    """
+    shifted = frozen.following(x.outputs[0] for x in frozen.steps if x.name in ("add", "sub"))
+    centres = {x for x in _flattened(frozen) if x in shifted}
+
+    def is_peak(step: Step) -> bool:
+        is_even = step.name == "integer_pow" and step.params["y"] % 2 == 0
+        is_even |= step.name == "pow" and bool(np.all(step.inputs[1].constant == 2))
+        return (is_even or step.name in ("square", "cosh")) and step.inputs[0] in centres
+
+    def rule(builder: Freezer, step: Step, args: list[Value]) -> list[Value]:
+        if is_peak(step):
+            args = [*builder.call(jnp.abs, args[0]), *args[1:]]
+        return builder.add(step.on(args))
+
+    return _rewritten(frozen, rule) if any(map(is_peak, frozen.steps)) else frozen
+
+
+def _flattened(frozen: Frozen) -> set[Value]:
+    """The values that reach a threshold through an exponential or a denominator.
+
+    A plain multiple of an exponential is left out, as its exponent is compared in its place.
+    """
+    scaled, mixed, flattened = set[Value](), set[Value](), set[Value]()
+    for step in reversed(frozen.steps):
+        args, results = [x for x in step.inputs if x.is_float], step.outputs
+        is_scaled, is_mixed = not scaled.isdisjoint(results), not mixed.isdisjoint(results)
+        is_scaling = step.name in ("mul", "div")
+        if step.name in INEQUALITIES or (is_scaled and is_scaling):
+            scaled.update(args)
+        if step.name in ("max", "min") or is_mixed or (is_scaled and not is_scaling):
+            mixed.update(args)
+        if not flattened.isdisjoint(results) or (is_mixed and step.name == "exp"):
+            flattened.update(args)
+        elif step.name == "div" and (is_scaled or is_mixed):
+            flattened.update(args[1:])
+    return flattened
+
+
 @functools.lru_cache(maxsize=128)
 def with_gaps_shown(frozen: Frozen, is_time_checked: bool = True) -> Frozen:
     """NaN where a result rests on a comparison with a forcing that is read beyond its times.

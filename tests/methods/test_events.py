@@ -207,8 +207,8 @@ MISTAKES = {
     "Unknown state .* 'y'": lambda: counter(dose=Event(at=1, do=lambda t, u, p: {"y": 1})),
     "must return a dict": lambda: counter(dose=Event(at=1, do=lambda t, u, p: u.x + 1)),
     "must be one comparison": lambda: counter(dose=Event(when=lambda t, u, p: u.x - 1)),
-    "uses == on a state": lambda: counter(dose=Event(when=lambda t, u, p: u.x == 1)),
-    "uses == on a state or t": lambda: counter(dose=Event(when=lambda t, u, p: t % 7 == 0)),
+    "uses == on a state": lambda: logistic({"dose": Event(when=lambda t, u, p: u.x == 1)}),
+    "nonlinear function of t": lambda: counter(dose=Event(when=lambda t, u, p: jnp.sin(t) == 0)),
     "'dose' uses a Python `if`": lambda: counter(dose=Event(when=lambda t, u, p: 0 < u.x < 1)),
     "'a_count' clashes": lambda: en.Model(
         lambda t, u, p: 0, {"a_count": 1}, events={"a": Event(at=1)}

@@ -27,6 +27,9 @@ _FINEST = 1e-8
 _OUTPUT_DEGREE = 6
 #: An output has a pole if even the finest steps leave this share of its integral in doubt.
 _UNRESOLVED = 1e-5
+#: A logarithm's pole has an integral. It shows as an extreme that is in doubt by this share.
+_SPIKE = 2e-5
+_LOGARITHMS = {"log", "log1p", "log2", "atanh", "lgamma"}
 #: An extreme is no ripple if its step's slope changes by so many tolerances.
 _SHARP = 30.0
 #: A rise of so many tolerances in a step may be one.
@@ -63,6 +66,9 @@ class Summarising(Trajectory):
         kinds = {"integral" if x == "mean" else x for x in self.kinds}
         kinds |= {x.removeprefix("time_of_") for x in kinds}
         kinds |= {x.replace("time", "sharpness") for x in kinds}
+        steps = self.integrator.system.equations.observed.steps
+        if self._has_outputs and any(step.name in _LOGARITHMS for step in steps):
+            kinds |= {f"doubt_of_{x}" for x in kinds & _BEYOND.keys()}
         # An output that is not a number somewhere spoils its integral, and so is noticed.
         return sorted(kinds | {"integral", "doubt"} if self._has_outputs else kinds)
 
@@ -122,6 +128,8 @@ class Summarising(Trajectory):
         for kind in sorted(found.keys() & _BEYOND.keys()):
             is_record = counts & _BEYOND[kind](seen[kind], found[kind])
             found[kind] = jnp.where(is_record, seen[kind], found[kind])
+            if (doubt := f"doubt_of_{kind}") in found:
+                found[doubt] = jnp.where(is_record, seen[doubt], found[doubt])
             time, sharpness = f"time_of_{kind}", f"sharpness_of_{kind}"
             if time not in found:
                 continue
@@ -187,10 +195,11 @@ class Summarising(Trajectory):
         h, kinds = segment.t1 - segment.t0, self._gathered
         is_whole = isinstance(start, float), isinstance(end, float)
         seen = {"doubt": jnp.zeros_like(arc.first)}
-        is_rough = jnp.zeros(len(arc.first), bool)
+        is_rough, excess = jnp.zeros(len(arc.first), bool), jnp.zeros_like(arc.first)
         if error is not None:
             is_rough = error > allowed
-            seen["doubt"] = h * (jnp.where(is_rough, error, 0.0) - _UNRESOLVED * jnp.abs(arc.mean))
+            excess = jnp.where(is_rough, error, 0.0)
+            seen["doubt"] = h * (excess - _UNRESOLVED * jnp.abs(arc.mean))
         # A step of almost no length may be carried far past its end, to where its terms are noise.
         beyond, end = (0.0, end) if is_whole[1] else (larger(end - 2.0, 0.0), smaller(end, 2.0))
         if "integral" in kinds:
@@ -217,6 +226,7 @@ class Summarising(Trajectory):
                 best, share = jnp.where(is_better, value, best), jnp.where(is_better, place, share)
             seen |= {kind: best, f"time_of_{kind}": segment.t0 + share * h}
             seen[f"sharpness_of_{kind}"] = sharpness
+            seen[f"doubt_of_{kind}"] = jnp.where(best == first, 0.0, excess)
         pace = jnp.abs(arc.slopes[1]) / allowed * (stride / h)
         return seen | {"allowed": allowed, "pace": pace}, is_rough
 
@@ -240,6 +250,11 @@ class Summarising(Trajectory):
                 )
                 is_level &= best != final[: len(best)] if progress.switching is not None else True
                 found[name] = settings.t0 + jnp.where(is_level, progress.t, found[name])
+            if (doubt := found.get(f"doubt_of_{kind}")) is not None:
+                is_pole = doubt > _SPIKE * larger(jnp.abs(best), jnp.abs(found["mean"]))
+                found |= {
+                    x: jnp.where(is_pole, jnp.nan, found[x]) for x in {kind, name} & set(found)
+                }
         return results | {x: jnp.where(is_known, found[x], jnp.nan) for x in self.kinds}
 
 

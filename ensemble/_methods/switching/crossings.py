@@ -41,6 +41,12 @@ class Crossings(NamedTuple):
     fraction: Array  # and a step this much shorter should be tried.
 
 
+def none_among(count: int) -> Crossings:
+    """What a step shows of so many levels that it need not examine."""
+    zeros, false = jnp.zeros(count), jnp.zeros(count, bool)
+    return Crossings(zeros, is_landing=false, delay=zeros, is_passed=false, fraction=zeros + 1)
+
+
 def examine(
     first: Levels, between: list[Array], last: Levels, h: Array, stride: Array, reach: Array
 ) -> Crossings:

@@ -20,6 +20,15 @@ _PILED_UP = 1e-5
 _UNRESOLVED = 1e-12
 
 
+class Rhythm(NamedTuple):
+    """One entry for each event with a condition. Those at given times cannot pile up."""
+
+    last: Array  # When it last fired.
+    gap: Array  # Between its last two firings,
+    ratio: Array  # its ratio to the gap before,
+    widest: Array  # and the gap from which they have been shrinking at much that ratio.
+
+
 class Record(NamedTuple):
     """One entry for each event."""
 
@@ -27,16 +36,17 @@ class Record(NamedTuple):
     owed: Array  # How often it is still to fire at this instant.
     firings: Array
     first: Array  # When it first fired, or NaN.
-    last: Array
-    gap: Array  # Between its last two firings,
-    ratio: Array  # its ratio to the gap before,
-    widest: Array  # and the gap from which they have been shrinking at much that ratio.
+    rhythm: Rhythm
 
 
-def open_record(triggers: Array) -> Record:
+def open_record(events: tuple[FrozenEvent, ...], triggers: Array) -> Record:
     """The record at t0, where these values of the triggers belong to the past."""
-    zero = jnp.zeros_like(triggers)
-    return Record(triggers, zero, zero, zero + jnp.nan, zero, zero, zero, zero)
+    zero, never = jnp.zeros_like(triggers), jnp.zeros(len(_conditional(events)))
+    return Record(triggers, zero, zero, zero + jnp.nan, Rhythm(never, never, never, never))
+
+
+def _conditional(events: tuple[FrozenEvent, ...]) -> np.ndarray:
+    return np.flatnonzero([not event.is_timed for event in events])
 
 
 def watched(record: Record, triggers: Array) -> Record:
@@ -76,20 +86,18 @@ def noted(
     events: tuple[FrozenEvent, ...], record: Record, fires: Array, t: Array
 ) -> tuple[Record, Array]:
     """The record after an instant, and whether an event is piling up."""
-    gap = t - record.last
-    ratio = gap / record.gap
-    is_steady = (ratio < 1) & (ratio**2 < record.ratio) & (record.ratio**2 < ratio)
-    fired = Record(
-        seen=record.seen,
-        owed=record.owed - 1,
-        firings=record.firings + 1,
-        first=jnp.where(record.firings == 0, t, record.first),
-        last=jnp.full_like(gap, t),
-        gap=gap,
-        ratio=ratio,
-        widest=jnp.where(is_steady, record.widest, record.gap),
+    fired = record._replace(
+        owed=jnp.where(fires, record.owed - 1, record.owed),
+        firings=jnp.where(fires, record.firings + 1, record.firings),
+        first=jnp.where(fires & (record.firings == 0), t, record.first),
     )
-    is_free = np.array([not event.is_timed for event in events], bool)
-    is_piling = is_steady & (gap < _PILED_UP * record.widest)
-    is_piling = fires & (is_piling | ((record.firings > 1) & (gap < _UNRESOLVED * t)))
-    return pick(fires, fired, record), (is_free & is_piling).any()
+    which, old = _conditional(events), record.rhythm
+    if not which.size:
+        return fired, jnp.asarray(False)
+    gap = t - old.last
+    ratio = gap / old.gap
+    is_steady = (ratio < 1) & (ratio**2 < old.ratio) & (old.ratio**2 < ratio)
+    new = Rhythm(jnp.full_like(gap, t), gap, ratio, jnp.where(is_steady, old.widest, old.gap))
+    is_piling = is_steady & (gap < _PILED_UP * old.widest)
+    is_piling |= (record.firings[which] > 1) & (gap < _UNRESOLVED * t)
+    return fired._replace(rhythm=pick(fires[which], new, old)), (fires[which] & is_piling).any()

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -128,7 +129,7 @@ class SwitchedIntegrator(Integrator):
             last=zero,
             hasty=zero,
             lag=jnp.zeros(self.system.num_tangents),
-            record=firing.open_record(triggers),
+            record=firing.open_record(self.system.equations.events, triggers),
             is_stopped=jnp.asarray(False),
             has_grazed=jnp.asarray(False),
             decided=zero,
@@ -225,13 +226,20 @@ class SwitchedIntegrator(Integrator):
         """The levels whose times are not known in advance."""
         held, trial, h = segment.switching.held, segment.trial, segment.t1 - segment.t0
         last = self._read(given, held, segment.t1, trial.y, trial.slope)
+        nothing = crossings.none_among(len(self._is_timed))
+        if self._is_timed.all():
+            return nothing, last
         between = []
         for fraction in crossings.FRACTIONS:
             z = self.stepper.interpolate(segment.y0, trial, jnp.asarray(fraction))
             between.append(self.sides.levels(self.point(given, segment.t0 + fraction * h, z), held))
-        seen = crossings.examine(first, between, last, h, stride, reach)
-        nothing = Crossings(0.0, False, 0.0, False, 1.0)  # type: ignore[arg-type]
-        return pick(self._is_timed, nothing, seen), last
+        if not self._is_timed.any():
+            return crossings.examine(first, between, last, h, stride, reach), last
+        untimed = np.flatnonzero(~self._is_timed)
+        readings = jax.tree.map(lambda x: x[untimed], (first, between, last))
+        seen = crossings.examine(*readings, h=h, stride=stride, reach=reach)  # type: ignore[misc]
+        places = np.maximum(np.cumsum(~self._is_timed) - 1, 0)
+        return pick(self._is_timed, nothing, jax.tree.map(lambda x: x[places], seen)), last
 
     def _land(
         self,
