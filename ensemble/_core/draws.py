@@ -50,14 +50,15 @@ def traced_with_draws(build: Callable[[], Equations], functions: list) -> tuple[
 
 
 def _states(generators: list) -> list:
-    return [
-        x.state
-        if isinstance(x, np.random.BitGenerator)
-        else x.getstate()
-        if isinstance(x, random.Random)
-        else x.get_state(legacy=False)
-        for x in generators
-    ]
+    return list(map(_state, generators))
+
+
+def _state(generator: Any) -> Any:
+    if isinstance(generator, np.random.BitGenerator):
+        return generator.state
+    if isinstance(generator, random.Random):
+        return generator.getstate()
+    return generator.get_state(legacy=False)
 
 
 def _restore(generator: Any, state: Any) -> None:
@@ -78,9 +79,9 @@ def _constants(equations: Equations) -> list[str]:
 
 
 def _within_reach(functions: list) -> tuple[list, bool]:
-    """The global generators and those that the functions refer to; and whether they may make one."""
+    """The global generators and those that the functions refer to; and if they may make one."""
     shared = [np.random.random.__self__, random.random.__self__]  # type: ignore[attr-defined]
-    waiting, visited = collections.deque([*shared, *functions]), {}
+    waiting, visited = collections.deque([*shared, *functions]), dict[int, Any]()
     generators, may_make_one = [], False
     while waiting and len(visited) < _MOST_VISITED:
         item = waiting.popleft()

@@ -24,7 +24,8 @@ class Event:
         every: A period, or a parameter's name. It is counted from each time in `at`, or else from
             `t0`, where the event then does not happen.
         when: In place of times, a condition `(t, u, p) -> bool`. The event happens each time that
-            it turns true, and so not for being true at the start.
+            it turns true, and so not for being true at the start. A population is below 0 once
+            it has run out, and `==` can test t, or a state that only events change.
         do: A function `(t, u, p) -> dict` of the states that change, with their new values.
         stop: Whether the member ends there.
 

@@ -71,7 +71,7 @@ class Model:
         scope = Scope(tuple(states), tuple(params))
         starts = {state: start for state, start in states.items() if callable(start)}
         build = functools.partial(Equations, rhs, scope, bool(nonnegative), outputs, events, starts)
-        functions = [rhs, *outputs.values(), *starts.values()]
+        functions: list[Any] = [rhs, *outputs.values(), *starts.values()]
         functions += [getattr(x, name, None) for x in events.values() for name in ("when", "do")]
         equations, draws = traced_with_draws(build, functions)
         zeros, derived = (0.0,) * (len(params) + len(states)), frozenset(f"{x}_0" for x in starts)

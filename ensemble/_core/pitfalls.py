@@ -1,7 +1,7 @@
 """Comparisons that cannot act as their writer meant, found when a model is made."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
 import jax
@@ -10,8 +10,8 @@ import numpy as np
 
 from ensemble._core.course import exposure_for, still_states
 from ensemble._core.definition import Definition
-from ensemble._core.equations import Equations
 from ensemble._core.errors import InputError
+from ensemble._core.events import FrozenEvent
 from ensemble._core.types import Array
 from ensemble._tracing import instants
 from ensemble._tracing.exposure import Moves
@@ -31,7 +31,6 @@ _PULSE = 1e-3
 def doubts_about(definition: Definition) -> Iterator[str]:
     """A warning for each pitfall. A condition that could never be seen true is refused."""
     equations = definition.equations
-    yield from _unseen_conditions(equations)
     if _has_pulse(equations.rates, definition, _BESIDE_IN_RATES):
         yield (
             "rhs has a term that acts only at an instant of t, as with t == 5, t % 1 == 0 or "
@@ -40,6 +39,12 @@ def doubts_about(definition: Definition) -> Iterator[str]:
             "rate that lasts a while, write (t >= 5) & (t < 6)."
         )
     for event in equations.events:
+        if not event.is_timed and _can_be_missed(event, definition):
+            yield (
+                f"The condition of the event {event.name!r} holds only for an instant, as "
+                "cos(t) >= 1 or u.x % 1 <= 0 does, and can be missed. Write one that stays true "
+                "for a while, such as u.x >= 5 or u.x % 1 < 0.5; or for times, use at= or every=."
+            )
         if _has_pulse(event.action, definition, _BESIDE_IN_ACTION):
             yield (
                 f"The action of the event {event.name!r} tests t for an exact time, but an event's "
@@ -48,39 +53,42 @@ def doubts_about(definition: Definition) -> Iterator[str]:
             )
 
 
-def _unseen_conditions(equations: Equations) -> Iterator[str]:
-    for event in equations.events:
-        trigger = event.trigger
-        parts = instants.parts_of(trigger)
-        steps = [x for x, holds in instants.momentary(trigger) if holds in parts and x.name != "ne"]
-        if not steps:
-            continue
+def _can_be_missed(event: FrozenEvent, definition: Definition) -> bool:
+    """Whether a condition holds at instants that are not located. With `==`, that is refused."""
+    trigger, parts = event.trigger, instants.parts_of(event.trigger)
+    found = list(instants.momentary(trigger))
+    steps = [step for step, holds in found if holds in parts and step.name != "ne"]
+    if steps:
         sides = Frozen(trigger.inputs, trigger.steps, (x for step in steps for x in step.inputs))
-        exposure = exposure_for(list(trigger.inputs), still_states(equations.rates))
+        exposure = exposure_for(list(trigger.inputs), still_states(definition.equations.rates))
         with on_host():
             exposed = exposure.splice(sides, list(trigger.inputs))
         moves = map(exposure.of, exposed[::2], exposed[1::2])
         unseen = {x.name for x, how in zip(steps, moves) if how.drifts and how != Moves.WITH_TIME}
         if "eq" in unseen:
             raise InputError(
-                f"The condition of the event {event.name!r} uses == on a state that moves, or on a "
-                "nonlinear function of t, which holds for an instant at most. Use >= or <=; or for "
-                "times, at= or every=."
+                f"The condition of the event {event.name!r} uses == on a state that moves, or on t "
+                "with a state or a nonlinear function, which holds for an instant at most. Use >= "
+                "or <=; or for times, at= or every=."
             )
         if unseen:
-            yield (
-                f"The condition of the event {event.name!r} holds only for an instant, as "
-                "cos(t) >= 1 or u.x % 1 <= 0 does, and can be missed. Write one that stays true "
-                "for a while, such as u.x >= 5 or u.x % 1 < 0.5; or for times, use at= or every=."
-            )
+            return True
+    # An equality deeper in the condition, as in `where(t == 5, 1, 0) > 0`, is not located either.
+    t, _, _, y, p = trigger.inputs
+    located = parts | {holds for step, holds in found if step.name in ("le", "ge")}
+    condition = Frozen([t, y, p], trigger.steps, trigger.outputs)
+    return _has_pulse(condition, definition, _BESIDE_IN_ACTION, located)
 
 
-def _has_pulse(function: Frozen, definition: Definition, beside: float) -> bool:
+def _has_pulse(
+    function: Frozen, definition: Definition, beside: float, located: Container[Value] = ()
+) -> bool:
     """Whether a function of (t, y, p) differs at some instant from its limits on both sides.
 
     A guard, as in `where(t == 0, 1, sin(t) / t)`, stands where the other branch has no value.
+    The comparisons whose results are `located` are left out.
     """
-    found = list(instants.momentary(function))
+    found = [holds for _, holds in instants.momentary(function) if holds not in located]
     if not found or any("callback" in step.params for step in function.steps):
         return False
     function = function.without_rules()
@@ -88,7 +96,8 @@ def _has_pulse(function: Frozen, definition: Definition, beside: float) -> bool:
     tests = [
         (step, holds)
         for step, holds in instants.momentary(function)
-        if not timed.isdisjoint(step.inputs)
+        if holds in found
+        and not timed.isdisjoint(step.inputs)
         and by_state.isdisjoint(step.inputs)
         and not _is_plain_guard(function, step)
     ]

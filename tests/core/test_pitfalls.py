@@ -66,6 +66,7 @@ def test_an_action_that_tests_the_time_is_warned_of():
         lambda t, u, p: jnp.cos(t) >= 1,
         lambda t, u, p: (t - 5) ** 2 <= 0,
         lambda t, u, p: u.x % 1 <= 0,
+        lambda t, u, p: jnp.where(t % 1 == 0, 1.0, 0.0) > 0,
         lambda t, u, p: (u.x >= 2) & (u.x <= 2),
     ],
 )

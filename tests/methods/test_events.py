@@ -208,7 +208,7 @@ MISTAKES = {
     "must return a dict": lambda: counter(dose=Event(at=1, do=lambda t, u, p: u.x + 1)),
     "must be one comparison": lambda: counter(dose=Event(when=lambda t, u, p: u.x - 1)),
     "uses == on a state": lambda: logistic({"dose": Event(when=lambda t, u, p: u.x == 1)}),
-    "nonlinear function of t": lambda: counter(dose=Event(when=lambda t, u, p: jnp.sin(t) == 0)),
+    "or a nonlinear function": lambda: counter(dose=Event(when=lambda t, u, p: jnp.sin(t) == 0)),
     "'dose' uses a Python `if`": lambda: counter(dose=Event(when=lambda t, u, p: 0 < u.x < 1)),
     "'a_count' clashes": lambda: en.Model(
         lambda t, u, p: 0, {"a_count": 1}, events={"a": Event(at=1)}

@@ -132,7 +132,7 @@ class SwitchedIntegrator(Integrator):
             record=firing.open_record(self.system.equations.events, triggers),
             is_stopped=jnp.asarray(False),
             has_grazed=jnp.asarray(False),
-            decided=zero,
+            decided=zero if len(triggers) and self._is_timed.any() else None,
             has_run_out=jnp.zeros(point.y.shape, bool) if self._can_run_out else None,
         )
         progress = self._first(given, z, switching)

@@ -13,7 +13,7 @@ from ensemble._methods.integration.control import failed
 from ensemble._methods.integration.progress import LOST, TINY, Progress, blur
 from ensemble._methods.selects import larger
 from ensemble._methods.switching import firing, tangents
-from ensemble._methods.switching.holding import Held
+from ensemble._methods.switching.holding import Held, is_sliding
 
 #: After a landing that flipped nothing, the next looks this many times further.
 _WIDER = 16
@@ -41,7 +41,7 @@ class Switching(NamedTuple):
     record: firing.Record
     is_stopped: Array
     has_grazed: Array  # Whether it has met a jump at so small an angle that errors were magnified.
-    decided: Array  # The time for which the modes were decided, a little after that switch.
+    decided: Array | None  # The time for which the modes were decided, just after that switch.
     has_run_out: Array | None  # Which populations were drained to 0, and have stayed there.
 
 
@@ -60,8 +60,9 @@ def pass_switch(integrator: Any, given: Given, progress: Progress, landing: Land
     course, events, t = sides.course, system.equations.events, landing.t
     point, (y, changed) = integrator.point(given, t, progress.y), system.split(progress.y)
     margin = (landing.margin + blur(given.settings.t0, t) + TINY) * (1 + now.misses)
-    # A second passage at one instant must not go back on what the first decided.
-    margin = larger(now.decided - t, margin)
+    if now.decided is not None:  # A second event at one instant must not go back on a switch.
+        margin = larger(now.decided - t, margin)
+        now = now._replace(decided=t + margin)
     probe = point._replace(t=point.t + margin, elapsed=t + margin)
     changes, kept, landed = system.changes(given.values), None, landing.levels
     if system.num_tangents:
@@ -71,10 +72,15 @@ def pass_switch(integrator: Any, given: Given, progress: Progress, landing: Land
         )
         kept, landed = sides.of_modes(arrival.is_waiting), landed & ~arrival.is_waiting
     has_run_out = now.has_run_out
+    is_empty = system.populations[: len(y)] & (y < LOST)
+    is_draining = is_empty & (progress.slope[: len(y)] < -_DEFICIT)
     if has_run_out is not None:
-        has_run_out = (has_run_out & (y < LOST)) | _is_draining(system, y, progress.slope)
+        has_run_out = (has_run_out & is_empty) | is_draining
     modes = course.switches.decide(probe, kept, now.held.modes, lowered(probe, has_run_out))
     has_missed = landed.any() & (modes == now.held.modes).all()
+    if course.switches.by_state.any():  # Its surface may lie below 0, where it cannot follow.
+        is_short = has_missed & is_draining.any() & ~is_sliding(now.held)
+        progress = failed(progress, Status.NEGATIVE, is_short)
     is_pending = jnp.asarray(False) if kept is None else kept.any()
 
     record, fires, is_stopped = now.record, jnp.zeros(0, bool), now.is_stopped
@@ -119,14 +125,9 @@ def pass_switch(integrator: Any, given: Given, progress: Progress, landing: Land
     hasty = jnp.where(is_hasty, now.hasty + jnp.where(is_foreseen, 0.0, 1.0), 0.0)
     misses = jnp.where(has_missed, _WIDER * (1 + now.misses), 0.0)
     now = now._replace(held=held, is_pending=is_pending, misses=misses, last=t, hasty=hasty)
-    now = now._replace(lag=lag, record=record, is_stopped=is_stopped)
-    now = now._replace(decided=probe.elapsed, has_run_out=has_run_out)
+    now = now._replace(lag=lag, record=record, is_stopped=is_stopped, has_run_out=has_run_out)
     slope = integrator.field(given, now)(t + margin, z)
     progress = progress._replace(y=z, slope=slope, switching=now)
-    if course.switches.by_state.any():
-        # The surface lies below 0, where a population cannot follow it.
-        is_short = has_missed & ~is_pending & ~fires.any() & _is_draining(system, y, slope).any()
-        progress = failed(progress, Status.NEGATIVE, is_short)
     is_endless = hasty > _MOST_HASTY
     progress = failed(progress, Status.CHATTERING, is_caught | is_endless)
     return failed(progress, Status.EVENTS_PILE_UP, is_piling | (is_endless & fires.any()))
@@ -137,11 +138,6 @@ def lowered(point: Moment, has_run_out: Array | None) -> Moment | None:
     if has_run_out is None:
         return None
     return point._replace(y=jnp.where(has_run_out, -_DEFICIT, point.y))
-
-
-def _is_draining(system: Any, y: Array, slope: Array) -> Array:
-    """Which populations are at 0 and still falling."""
-    return system.populations[: len(y)] & (y < LOST) & (slope[: len(y)] < -_DEFICIT)
 
 
 def _changed(integrator: Any, progress: Progress, y: Array) -> tuple[Array, Array, Progress]:
