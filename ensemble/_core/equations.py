@@ -16,10 +16,12 @@ from ensemble._core.forcing import require_covered
 from ensemble._core.functions import Scope, one_number, real_vector, trace
 from ensemble._core.hints import Message, keyword
 from ensemble._core.named import Named
+from ensemble._core.table_ends import warn_of_held_ends
 from ensemble._core.types import Array, Floats
 from ensemble._tracing.derivatives import STEEP, guarded
 from ensemble._tracing.frozen import Frozen
 from ensemble._tracing.host import on_host
+from ensemble._tracing.rewrites import with_gaps_shown
 from ensemble._tracing.rounding import term_sizes
 from ensemble._tracing.scalars.translate import dependencies
 
@@ -190,7 +192,7 @@ class Equations:
 
     @functools.cached_property
     def _observe(self) -> Callable:
-        return jax.jit(self.observed.__call__)
+        return jax.jit(with_gaps_shown(self.observed).__call__)
 
     @functools.cached_property
     def _guarded(self) -> Callable:
@@ -220,6 +222,7 @@ class Equations:
     def require_covered(self, times: Floats) -> None:
         """Refuse times at which a forcing has no data, if that does not depend on the member."""
         for frozen in self.rates, self.observed, *(event.trigger for event in self.events):
+            warn_of_held_ends(frozen, times)
             others = [None] * (len(frozen.inputs) - 1)
             for step in (step for step in frozen.steps if step.name == "within"):
                 read = Frozen(frozen.inputs, frozen.steps, step.inputs)
