@@ -52,10 +52,16 @@ def run_xppaut(text: str, settings: str = "", beside: Path | None = None) -> np.
         return np.loadtxt(table, ndmin=2) if table.exists() and table.stat().st_size else None
 
 
+def own_states(model: en.Model) -> dict[str, float]:
+    """The file's states, without those that hold a parameter which a `global` sets."""
+    derived = definition_of(model).derived
+    return {name: value for name, value in model.states.items() if f"{name}_0" not in derived}
+
+
 def nearby_start(model: en.Model, distance: float) -> tuple[dict[str, float], str]:
     """A start near the model's own, as values for the model and as lines for XPPAUT."""
     rng = np.random.default_rng(0)
-    start = {name: value + distance * rng.uniform(0.1, 1) for name, value in model.states.items()}
+    start = {name: x + distance * rng.uniform(0.1, 1) for name, x in own_states(model).items()}
     lines = "\n".join(f"init {name}={value!r}" for name, value in start.items())
     return {f"{name}_0": value for name, value in start.items()}, lines
 
@@ -77,7 +83,7 @@ def differences(path: Path, model: en.Model) -> dict[str, float]:
     for backend in BACKENDS:
         for started, table in runs:
             result = en.simulate(started, t=times, t0=t0, backend=backend, progress=False, **method)
-            names = [*model.states, *equations.outputs]
+            names = [*own_states(model), *equations.outputs]
             ours = np.column_stack([times, *(result[name].values for name in names)])
             if table is None or table.shape != ours.shape:
                 return dict.fromkeys(BACKENDS, np.inf)

@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import ROOT
 
@@ -28,6 +29,15 @@ FLAGS = {
     "q=2*y\nf(a)=a*y\nglobal 1 x-.7003 {y=5;z=q+f(100);out_put=0;arret=0}": (2, 5, 502),
     "par a=3\nglobal 0 t {y=2*a}": (2, 6, 2),
     "GLOBAL +1 x-.7003*[1..2] {Y=y+[j]}": (2, 4, 2),
+}
+#: The same for flags that set a parameter.
+PARAMETER_FLAGS = {
+    "par a=3\nglobal 1 x-.7003 {a=5;y=a;a=a+1}\nglobal 1 x-1.5003 {z=a}": (2, 3, 4),
+    "par a=3\nglobal 1 x-.7003 {a=5}\nglobal 1 x-.7003 {y=a}\nglobal 1 a-4 {z=a}": (2, 3, 5),
+    "par a=3\n!b=2*a\nglobal 1 x-.7003 {A=5;y=b}\nglobal 1 x-1.5003 {z=b}": (2, 6, 10),
+    "par a=3\ntable w % 3 0 2 a*t\nglobal 0 t {a=5}\nglobal 1 x-1.5003 {y=w(1);z=a}": (2, 3, 5),
+    "par a=.3003\nglobal 1 t-a {a=a+.5;y=y+1}": (2, 5, 2),
+    "par a=3\n!b=2*a\nw[1..1]'=0\nw[1..1](0)=a+b\nglobal 1 x-.7003 {a=5;y=w1}": (2, 9, 2),
 }
 FILES = {"a.tab": "4 0 3 1 4 2 8", "i.tab": "i4 0 3 1 4 2 8", "s.tab": "s5 0 4 1 4 2 8 3"}
 #: What XPPAUT 6.11 gives for each table at -1.5, -1, ..., 4.5.
@@ -62,6 +72,37 @@ def test_flags(lines):
     assert [float(result[name]) for name in "xyz"] == pytest.approx(FLAGS[lines])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("lines", PARAMETER_FLAGS)
+def test_flags_that_set_a_parameter(lines):
+    result = en.simulate(load(CLOCK + lines), t=2.0)
+    assert [float(result[name]) for name in "xyz"] == pytest.approx(PARAMETER_FLAGS[lines])
+
+
+@pytest.mark.slow
+def test_a_parameter_that_a_flag_sets_can_be_set_swept_and_fitted():
+    model = pickle.loads(pickle.dumps(load("x'=a\npar a=1\nglobal 1 t-1 {a=3*a}")))
+    assert model.params == {"a": 1} and model.with_values(a=2).states == {"x": 0, "a_now": 2}
+    result = en.simulate(model, en.grid(a=[1, 2]), t=2.0)
+    np.testing.assert_allclose([result.x, result.a_now], [[4, 8], [3, 6]])
+    data = pd.DataFrame({"t": [0, 0.5, 1.5, 2], "x": [0, 1, 5, 8]})
+    assert en.fit(model, data, free=["a"], starts=2).values["a"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "lines, message",
+    [
+        ("par on=0\nglobal 1 x-1 {on=1}\nglobal 1 on {y=9}", "line 7 does not happen"),
+        ("global 1 x-1 {y=2}\nglobal 1 y-1 {z=9}", "line 6 does not happen"),
+        ("@ fold=x", "fold=x on line 5 is ignored"),
+        ("par a,a_now\nglobal 1 x-1 {a=1}", "is called 'a_now_'"),
+    ],
+)
+def test_what_differs_from_the_file_is_announced(lines, message):
+    with pytest.warns(en.EnsembleWarning, match=message):
+        load(CLOCK + lines)
+
+
 def test_tables():
     result = en.simulate(load(READINGS), t=np.arange(13) / 2)
     for i, expected in enumerate(TABLES.values()):
@@ -70,9 +111,9 @@ def test_tables():
 
 @needs_xppaut
 def test_the_values_are_those_of_xppaut():
-    for lines, expected in FLAGS.items():
+    for lines, expected in (FLAGS | PARAMETER_FLAGS).items():
         table = run_xppaut(CLOCK + lines, "@ total=2,dt=.001")
-        assert table[-1, 1:] == pytest.approx(expected, rel=1e-6), lines
+        assert table[-1, 1:4] == pytest.approx(expected, rel=1e-6), lines
     table = run_xppaut(READINGS, "@ total=6,dt=.5", Path("own"))
     np.testing.assert_allclose(table[:, 2:].T, list(TABLES.values()), atol=1e-6)
 
@@ -138,8 +179,9 @@ def test_a_flag_sets_a_state_that_was_renamed():
         ("global 1 x-1 x=0", "as global 1 x-1 {x=0; y=y+1}"),
         ("global 1 x>1 {x=0}", "not a comparison"),
         ("global 0 x-1 {x=0}", "does not support events of sign 0"),
-        ("global 1 x {a=0}\npar a=3", "with a'=0 and init a=3"),
-        ("global 1 x {q=0}\nq=x", "only states, and 'q' is none"),
+        ("global 1 x {a=0}\nnumber a=3", "cannot set the constant 'a'"),
+        ("global 0 t-a {a=a+1}\npar a=3", "a parameter that no global sets"),
+        ("global 1 x {q=0}\nq=x", "states and parameters, and 'q' is neither"),
         ("global 1 x {arret=x}", "stop by a formula"),
         ("global 1 x {no_interp=1}", "(no_interp)"),
         ("global 1 x {x=ran(1)}", "does not support noise"),

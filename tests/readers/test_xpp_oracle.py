@@ -125,6 +125,7 @@ def test_random_formulas_agree_with_xppaut(tmp_path):
 @pytest.mark.slow
 @needs_xppaut
 @pytest.mark.skipif(not list(oracle.EXAMPLES.rglob("*.ode")), reason="no example files")
+@pytest.mark.filterwarnings("ignore:(?s).*fold=.*is ignored")
 def test_every_example_agrees_or_is_refused_by_name():
     num_compared = 0
     for path in sorted(oracle.EXAMPLES.rglob("*.ode")):
@@ -136,8 +137,8 @@ def test_every_example_agrees_or_is_refused_by_name():
             continue
         values, lines = oracle.nearby_start(model, 0.5)
         text = re.sub(r"(?im)^global .*", "", text)  # Only the rates are compared.
-        theirs = xppaut_euler_step(text, len(model.states), lines)
-        ours = euler_step(model.with_values(values))
+        theirs = xppaut_euler_step(text, len(values), lines)
+        ours = euler_step(model.with_values(values))[: len(values)]
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9, err_msg=str(path))
         num_compared += 1
     assert num_compared >= 50

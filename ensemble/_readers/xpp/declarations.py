@@ -42,6 +42,11 @@ class Declarations:
         """The states, parameters, numbers, derived or fixed quantities, functions or tables."""
         return [item for item in self.names.values() if item.kind in kinds]
 
+    def changing_parameters(self) -> list[Declared]:
+        """The parameters that a flag sets. Each has a state, after the file's own, to hold it."""
+        targets = {x.parts[0].lower() for flag in self.flags for x in flag.formula.parts[2:]}
+        return [item for item in self.of_kind("parameter") if item.name.lower() in targets]
+
 
 def collect(lines: list[Line], notes: list[str]) -> Declarations:
     """The declarations in `lines`, with each name checked to have one meaning."""

@@ -60,7 +60,7 @@ def options(lines: Iterable[Line]) -> dict[str, tuple[str, Line]]:
     for line in lines:
         if classify(line)[0] == "options":
             for name, value in re.findall(r"\b(\w+)\s*=\s*([^\s,;]+)", line.text.lower()):
-                if match := re.match(r"meth|total|t0|dt$", name):
+                if match := re.match(r"meth|total|t0|dt$|fold$", name):
                     found[match[0]] = value, line
     return found
 

@@ -18,7 +18,7 @@ class Flag:
     line: Line
     sign: int
     condition: int
-    #: The new value of each state that changes, by its name in lower case.
+    #: The new value of each state or parameter that changes, by its name in lower case.
     assigned: dict[str, int] = dataclasses.field(default_factory=dict)
     stops: bool = False
 
@@ -60,9 +60,11 @@ def read_flags(found: Declarations, formulas: FormulaReader, graph: StepGraph) -
             )
         flag = flags.setdefault(key, Flag(item.line, *key))
         for name, formula in (assignment.parts for assignment in assignments):
-            value = formulas.step(item._replace(formula=formula), flag.assigned)
+            # XPPAUT changes a state at once, but a parameter only after the last assignment.
+            seen = {k: x for k, x in flag.assigned.items() if found.names[k].kind == "state"}
+            value = formulas.step(item._replace(formula=formula), seen)
             target = found.names.get(name.lower())
-            if target and target.kind == "state":
+            if target and target.kind in ("state", "parameter"):
                 flag.assigned[name.lower()] = value
             elif not target and name.lower() == "arret" and graph.constant(value) is not None:
                 flag.stops |= (graph.constant(value) or 0) > 0
@@ -72,16 +74,27 @@ def read_flags(found: Declarations, formulas: FormulaReader, graph: StepGraph) -
 
 
 def _cannot_assign(name: str, target: Declared | None) -> str:
-    if target and target.kind == "parameter":
-        return (
-            f"Ensemble does not support events that set a parameter, here {name!r}. Make it a "
-            f"state, with {name}'=0 and init {name}={target.formula.parts[0]:g}."
-        )
+    if target and target.kind == "number":
+        return f"A global cannot set the constant {name!r}. Declare it with par and a finite value."
     if not target and name.lower() == "arret":
         return "Ensemble does not support events that stop by a formula. Write arret=1."
     if not target and name.lower() == "no_interp":
         return "Ensemble does not support events at the end of a step (no_interp). Remove it."
-    return f"A global can set only states, and {name!r} is none. Add {name}'=0, or remove it."
+    return (
+        f"A global can set only states and parameters, and {name!r} is neither. Declare it with "
+        "par, or remove it."
+    )
+
+
+def jumps_from_zero(flag: Flag, graph: StepGraph, rates: list[int], values: list[float]) -> bool:
+    """Whether only events change the condition, and it is a bare switch or starts on exactly 0.
+
+    XPPAUT fires when another event moves it away from 0. `values` are the steps' at the start.
+    """
+    inputs = graph.inputs(flag.condition)
+    is_held = all(kind == "state" and graph.constant(rates[i]) == 0 for kind, i in inputs)
+    meets_zero = values[flag.condition] == 0 or graph[flag.condition] in inputs
+    return bool(flag.sign and inputs and is_held and meets_zero)
 
 
 def as_event(
@@ -94,7 +107,7 @@ def as_event(
         when = _Crossing(graph.program([flag.condition]), flag.sign)
         return Event(when=when, do=do, stop=flag.stops)
     times = _times(flag, graph, params)
-    if times != {"at": 0.0} or any(map(graph.is_dynamic, flag.assigned.values())):
+    if times != {"at": 0.0} or any(map(graph.inputs, flag.assigned.values())):
         notes.append(
             f"the global on line {flag.line.number} happens once each time that its condition is "
             "0. With sign 0, XPPAUT misses such a time or repeats it, depending on its step."
@@ -115,7 +128,7 @@ def _times(flag: Flag, graph: StepGraph, params: list[str]) -> dict[str, Any]:
             return {"at": value} if operation == "-" else {"at": 0.0, "every": value}
     raise OdeError(
         "Ensemble does not support events of sign 0 other than at t, t-a and mod(t,a), where a is "
-        "a number or a parameter. XPPAUT misses them unless a step ends on exactly 0. Use sign 1 "
-        "for a condition that rises through 0, or -1 for one that falls.",
+        "a number, or a parameter that no global sets. XPPAUT misses them unless a step ends on "
+        "exactly 0. Use sign 1 for a condition that rises through 0, or -1 for one that falls.",
         flag.line,
     )

@@ -18,8 +18,8 @@ from ensemble._readers.xpp.syntax import Syntax
 class _Scope(NamedTuple):
     """Where a formula stands: its line, its function's arguments, and the value of i'.
 
-    `changed` has the states that a flag has set so far, or the t of a table. As in XPPAUT,
-    functions see these, and fixed quantities do not.
+    `changed` has the states that a flag has set so far, or what is fixed in a table. As in
+    XPPAUT, functions see these, and fixed quantities do not.
     """
 
     line: Line
@@ -47,6 +47,12 @@ class FormulaReader:
         for kind in "state", "parameter":
             for position, item in enumerate(declarations.of_kind(kind)):
                 self._known[item.name.lower()] = graph.leaf(kind, position)
+        # XPPAUT fills a table once, so a table keeps the values that the parameters start with.
+        self._at_start = {}
+        num_states = len(declarations.of_kind("state"))
+        for position, item in enumerate(declarations.changing_parameters(), start=num_states):
+            self._at_start[item.name.lower()] = self._known[item.name.lower()]
+            self._known[item.name.lower()] = graph.changing_parameter(position)
         self._unfinished: dict[str, Declared] = {}
         self._num_terms = 0
         # XPPAUT keeps these in separate arrays, along which `shift` counts.
@@ -189,7 +195,7 @@ class FormulaReader:
         graph, heights = self._graph, []
         *points, share = tables.neighbours(graph, scope.arguments["t"], count, low, high)
         for point in graph.leaf("constant", low), *points:
-            heights.append((yield f, _Scope(scope.line, changed={"t": point})))
+            heights.append((yield f, _Scope(scope.line, changed={"t": point, **self._at_start})))
         first, left, right = heights
         if graph.is_dynamic(first):
             raise OdeError(

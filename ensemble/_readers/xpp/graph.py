@@ -25,6 +25,10 @@ class StepGraph:
         # Adding 0 turns -0.0 into 0.0. They are one key, so either could stand for the other.
         return self._add((kind, value + 0), kind in ("time", "state"))
 
+    def changing_parameter(self, position: int) -> int:
+        """The state at a position, where it holds a parameter and so does not count as dynamic."""
+        return self._add(("state", position), is_dynamic=False)
+
     def look_up(self, table: Callable, argument: int) -> int:
         """The value of a table file's function."""
         return self.apply("call", self._add(("constant", table), False), argument)
@@ -63,6 +67,11 @@ class StepGraph:
     def is_dynamic(self, position: int) -> bool:
         """Whether the step depends on a state or on time."""
         return self._is_dynamic[position]
+
+    def inputs(self, position: int) -> set[Step]:
+        """The time and the states that a step depends on."""
+        steps = self.program([position]).steps.values()
+        return {step for step in steps if step[0] in ("time", "state")}
 
     def evaluate(self, t: float, states: Sequence[float], params: Sequence[float]) -> list[float]:
         """The value of every step at one point."""

@@ -1,21 +1,34 @@
 """From an `.ode` file to a Model."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from ensemble._core.errors import EnsembleWarning, InputError
 from ensemble._core.model import RESERVED, Model
 from ensemble._readers.xpp import directives, lines
 from ensemble._readers.xpp.declarations import Declarations, Declared, collect, plain_number
-from ensemble._readers.xpp.flags import as_event, read_flags
+from ensemble._readers.xpp.flags import as_event, jumps_from_zero, read_flags
 from ensemble._readers.xpp.formulas import FormulaReader
 from ensemble._readers.xpp.graph import StepGraph
 from ensemble._readers.xpp.lines import Line, OdeError
+from ensemble._readers.xpp.old_format import modernised
 
 #: XPPAUT's own values for these options.
 _DEFAULTS = {"t0": 0.0, "total": 20.0, "dt": 0.05}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Parameter:
+    """A start value that is a parameter's value. Unlike a lambda, it can be pickled."""
+
+    name: str
+
+    def __call__(self, p: Any) -> Any:
+        return p[self.name]
 
 
 def read_ode(path: Path) -> Model:
@@ -51,40 +64,61 @@ def _printable(text: str, width: int) -> str:
 
 
 def _model(text: str, path: Path, notes: list[str]) -> Model:
-    statements = list(lines.statements(text, notes))
+    statements = modernised(list(lines.statements(text, notes)))
     directives.refuse_unsupported(statements)
     found = collect(statements, notes)
     states, params = found.of_kind("state"), found.of_kind("parameter")
+    changing = found.changing_parameters()
     t0, span = _times(statements, notes)
+    if folded := directives.options(statements).get("fold"):
+        notes.append(
+            f"fold={folded[0]} on line {folded[1].number} is ignored, so the state does not wrap "
+            "round. Use mod in the formulas where that matters."
+        )
 
     graph = StepGraph()
     formulas = FormulaReader(found, graph, path.parent)
     for item in found.of_kind("derived", "fixed"):  # Also the unused ones, to find their faults.
         formulas.step(item)
     rates = [formulas.step(item) for item in states]
+    rates += [graph.leaf("constant", 0.0) for _ in changing]
     results = [formulas.step(item) for item in found.outputs]
     flags = {f"global{i}": x for i, x in enumerate(read_flags(found, formulas, graph), start=1)}
     defaults = [item.formula.parts[0] for item in params]
     start = _start(found, formulas, graph, defaults)
-    graph.guard_divisions(graph.evaluate(t0, start, defaults))
+    values = graph.evaluate(t0, start, defaults)
+    graph.guard_divisions(values)
+    notes += [
+        f"the global on line {flag.line.number} does not happen when another moves its condition "
+        "away from exactly 0, as it does in XPPAUT. Put the threshold between the values, as in "
+        "a-0.5."
+        for flag in flags.values()
+        if jumps_from_zero(flag, graph, rates, values)
+    ]
     outputs = []
     for item, result in zip(found.outputs, results):
         outputs.append(graph.program([result]))
         formulas.spend(len(outputs[-1].steps), item.line)  # Each output is traced by itself.
     for flag in flags.values():  # And so is each event.
         steps = graph.program([flag.condition, *flag.assigned.values()]).steps
-        formulas.spend(len(steps) + len(states) + len(params), flag.line)
+        formulas.spend(len(steps) + len(rates) + len(params), flag.line)
 
     fields = [f"{event}_{field}" for event in flags for field in ("count", "time")]
-    names = iter(_free_names([*states, *params, *found.outputs], fields, notes))
+    holders = [item._replace(kind="state", name=f"{item.name}_now") for item in changing]
+    names = iter(_free_names([*states, *params, *found.outputs, *holders], fields, notes))
     state_names = {item.name.lower(): next(names) for item in states}
     param_names = [next(names) for _ in params]
+    named_outputs = {next(names): program for program in outputs}
+    starts: dict[str, Any] = dict(zip(state_names.values(), start))
+    for item, name in zip(changing, names):
+        state_names[item.name.lower()] = name
+        starts[name] = _Parameter(param_names[params.index(item)])
     return Model(
         graph.program(rates),
-        dict(zip(state_names.values(), start)),
+        starts,
         dict(zip(param_names, defaults)),
         nonnegative=False,
-        outputs={next(names): program for program in outputs},
+        outputs=named_outputs,
         events={k: as_event(x, graph, state_names, param_names, notes) for k, x in flags.items()},
         name=path.stem,
         description=lines.leading_comments(text),
@@ -111,10 +145,11 @@ def _times(statements: list[Line], notes: list[str]) -> tuple[float, tuple[float
 def _start(
     found: Declarations, formulas: FormulaReader, graph: StepGraph, defaults: Sequence[float]
 ) -> list[float]:
-    """Each state's last start value, or else 0."""
+    """Each state's last start value, or else 0; and then the value of each changing parameter."""
     start = {item.name.lower(): 0.0 for item in found.of_kind("state")}
+    held = [item.formula.parts[0] for item in found.changing_parameters()]
     steps = [formulas.step(item) for item in found.starts]
-    values = graph.evaluate(0.0, list(start.values()), defaults)
+    values = graph.evaluate(0.0, [*start.values(), *held], defaults)
     for item, step in zip(found.starts, steps):
         if item.name.lower() not in start:
             raise OdeError(
@@ -129,7 +164,7 @@ def _start(
                 item.line,
             )
         start[item.name.lower()] = values[step]
-    return list(start.values())
+    return [*start.values(), *held]
 
 
 def _free_names(items: list[Declared], fields: list[str], notes: list[str]) -> list[str]:
