@@ -59,6 +59,9 @@ _LABEL = _NOTE | _set(
     "treatment perlakuan site lokasi location station stasiun plot replicate rep ulangan "
     "experiment trial run block tank flask sample id code condition unit units"
 )
+_SUMMARY = _set(
+    "total totals grandtotal subtotal sum mean average jumlah ratarata rerata summe gesamt"
+)
 ROW_NUMBER = _set("no nr nomor index row rownames id unnamed")
 
 # No single letters: n, m and g name series more often than units.
@@ -97,6 +100,11 @@ def is_date(name: str) -> bool:
 def is_clock(name: str) -> bool:
     """Whether the name suits the time of day, as 'local time' does and 'handling time' does not."""
     return is_time(name) or _QUALIFIER.sub("", "".join(words(name))) in _CLOCK
+
+
+def is_summary(label: str) -> bool:
+    """Whether the label is like 'Total', 'Grand total' or 'Mean'."""
+    return is_among(label, _SUMMARY)
 
 
 def is_note(name: str) -> bool:

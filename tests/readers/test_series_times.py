@@ -88,7 +88,6 @@ def test_calendar_times_become_days(read, text, origin, times):
         ("year|2003|2002|2001", "years", [2001, 2002, 2003]),
         ("year|2019.9|2020.0|2020.1|2020.2", "years", [2019.9, 2020, 2020.1, 2020.2]),
         ("year|2019.25|2019.5|2020.25", "years", [2019.25, 2019.5, 2020.25]),
-        ("day|0|1|2|0|1|2", "days", [0, 0, 1, 1, 2, 2]),
         ("site,week|A,1|A,2|B,1|B,2", "weeks", [1, 1, 2, 2]),
         ("dose,day|1,2|1,4|5,2|5,4", "days", [2, 2, 4, 4]),
         ("flask,time|a,0:00|a,1:00|b,0:00|b,1:00", "hours", [0, 0, 1, 1]),
@@ -301,3 +300,40 @@ def test_doubtful_hours_and_units_are_pointed_out(tmp_path):
         path.write_text(text)
         with pytest.warns(en.EnsembleWarning, match=message):
             en.read_series(path)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        (counted("year|2019.1|2020.1|2021.1"), "parts of a date"),
+        (counted("year|2019.1|2019.4|2019.7|2019.10|2020.1"), "parts of a date"),
+        (counted("year|2019.0|2019.1|2019.2|2019.3|2020.0"), "parts of a date"),
+        (counted("day|19100|19150|19230|20110|20170"), "parts of a date"),
+        (counted("day|360|364|20001|20005"), "parts of a date"),
+        ("day,n|0,1|1,2|2,4|3,8|0,16|1,32|2,64|3,128", "Line 6.*starts again"),
+        ("time,n|3,8|2,4|1,2|0,1|3,1|2,3|1,6|0,9", "Line 6.*starts again"),
+        ("Species,1990,1991|cod,5,6|hake,1,1|Total,6,7", "Line 4.*summary"),
+        ("Species,Area,1990,1991|cod,IV,5,6|cod,VI,2,3|Grand total,,7,9", "Line 4.*summary"),
+        ("year,site,n|1990,A,1|1990,B,2|1990,Total,3|1991,A,2", "'Total' in 'site'"),
+        ("year,species,n|1990,A,1|1990,Sum,1|1991,A,2|1991,Sum,2", "'Sum' in 'species'"),
+    ],
+)
+def test_a_likely_misreading_is_announced(read, text, message):
+    with pytest.warns(en.EnsembleWarning, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text, options, times",
+    [
+        (counted("year|2019.5|2020.5"), {}, [2019.5, 2020.5]),
+        (counted("year|2019.75|2020|2020.25"), {}, [2019.75, 2020, 2020.25]),
+        (counted("day|19100|19600|20110"), {}, [19100, 19600, 20110]),
+        (counted("day (YYDDD)|19364|20001"), {}, [0, 2]),
+        ("day,n|0,1|1,2|2,8|0,1.1|1,2.2|2,7", {}, [0, 0, 1, 1, 2, 2]),
+        ("day,site,n|0,A,1|0,Total,3|1,A,2|1,Total,5", {"where": {"site": "Total"}}, [0, 1]),
+        ("day,site,n|0,A,1|0,Total,3", {"text": ["site"]}, [0, 0]),
+    ],
+)
+def test_what_only_resembles_those_is_read_without_a_word(read, text, options, times):
+    assert read(text, **options).index.tolist() == times

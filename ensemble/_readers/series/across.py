@@ -8,7 +8,7 @@ from ensemble._core.errors import InputError
 from ensemble._core.hints import keyword
 from ensemble._readers import words
 from ensemble._readers.series import dates
-from ensemble._readers.series.cells import Cell, CellKind, Column, Reading, Row, as_text
+from ensemble._readers.series.cells import ROWS, Cell, CellKind, Column, Reading, Row, as_text
 from ensemble._readers.series.columns import check_spellings, tidy
 
 # As R, FAO and the World Bank write a year in a header.
@@ -101,6 +101,12 @@ def columns_from_rows(table: list[Row], reading: Reading) -> list[Column]:
         names = [reading.time_name, *_names([cells[:first] for cells in grid[1:]], reading)]
         for title, *cells in list(zip(*grid))[:first]:
             check_spellings(Column(as_text(title), cells, []), reading, "Correct the file.")
+    for row, cells in zip(table[1:], grid[1:]) if len(table) > 3 else ():
+        if any(words.is_summary(as_text(cell)) for cell in cells[:first]):
+            reading.warnings.append(
+                f"Line {row.line}, {row.text()!r}, looks like a summary of other rows, but was "
+                "read as one more series. If it is a summary, leave it out with " + ROWS + "."
+            )
     places = [j for j in places if j not in notes]
     return [
         Column(

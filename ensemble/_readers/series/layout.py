@@ -11,9 +11,6 @@ from ensemble._readers.series.cells import ROWS, CellKind, Column, Reading, Row,
 from ensemble._readers.series.header import split_at_header
 
 _RULE = re.compile(r"[\s|+:,;]*[-=_]{3}[-=_\s|+:,;]*")
-_SUMMARY = frozenset(
-    ["total", "totals", "sum", "mean", "average", "jumlah", "ratarata", "rerata", "summe"]
-)
 
 
 def find_columns(
@@ -124,7 +121,7 @@ def _data_rows(body: list[Row], reading: Reading) -> list[Row]:
     for i, row in enumerate(data):
         first = as_text(next(cell for cell in row.cells if cell != ""))
         # A label such as 'Total' that comes at every time is a series.
-        is_total = i and i >= len(data) - 3 and words.is_among(first, _SUMMARY)
+        is_total = i and i >= len(data) - 3 and words.is_summary(first)
         if is_total and sum(first in other.cells for other in data) == 1:
             raise InputError(
                 f"Line {row.line}, {row.text()!r}, looks like a summary of the data. Leave it "

@@ -17,6 +17,8 @@ _CYCLES = {
     "days": (366, 2), "hours": (24, 2), "minutes": (60, 2),
 }  # fmt: skip
 _LAST_OF_CYCLE = (12, 28, 29, 30, 31, 52, 53, 365, 366)
+#: Rows of one time are unlike if they vary by more than this share of the series' variance.
+_UNEXPLAINED = 0.5
 
 
 def check_order(
@@ -70,6 +72,33 @@ def check_order(
         if doubt := _doubt(column, times, run, cycle, is_clock):
             reading.warnings.insert(0, doubt)
             return
+    series = values.drop(columns=keys, errors="ignore")
+    for run in runs:
+        if doubt := _unlike_replicates(column, times, run, series):
+            reading.warnings.insert(0, doubt)
+            return
+
+
+def _unlike_replicates(
+    column: Column, times: Floats, rows: np.ndarray, series: pd.DataFrame
+) -> str | None:
+    """The warning for rows whose time starts again, if their values do not."""
+    run, values = times[rows], series.iloc[rows]
+    steps = np.diff(run)
+    direction = 1 if (steps > 0).sum() >= (steps < 0).sum() else -1
+    is_repeat, is_onward = pd.Index(run).duplicated()[1:], direction * steps > 0
+    restarts = np.flatnonzero(is_repeat & (direction * steps < 0)) + 1
+    # Shuffled rows claim no order, and one stray time is no new series.
+    if not restarts.size or is_onward.sum() < 2 * restarts.size or is_repeat.sum() < 2:
+        return None
+    # Replicates differ less among themselves than the series changes with time.
+    if not (values.groupby(run).var().mean() / values.var()).median() > _UNEXPLAINED:
+        return None
+    return (
+        f"{column.at(rows[restarts[0]])}, so the time starts again. The rows were read as "
+        "replicates, but their values are not alike. If a new series begins, add a column that "
+        "says so, or choose its lines with " + ROWS + ". If it goes on, count on past the end."
+    )
 
 
 def _tells_time(column: Column, reading: Reading) -> bool:

@@ -113,6 +113,7 @@ def read_series(
             encodings.check_guess(word for word in _words(table) if word not in (names or ()))
         key_value = None if long is False or time is False else _long_form(table, pair)
         table = reshape.select(table, where or {}, reading)
+        reshape.check_summaries(table, text, reading)
         if key_value:
             table = reshape.widen(table, *key_value)
             reading.attrs["long"] = key_value

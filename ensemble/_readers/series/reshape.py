@@ -97,6 +97,24 @@ def select(table: pd.DataFrame, where: Mapping[str, Any], reading: Reading) -> p
     return table
 
 
+def check_summaries(table: pd.DataFrame, declared: list[str], reading: Reading) -> None:
+    """Warn of rows with a label such as 'Total', which would pass for replicates or a series."""
+    for name, column in table.items():
+        if _is_numeric(column) or name in declared or words.is_note(str(name)):
+            continue
+        labels = column.dropna().unique().tolist()
+        summaries = [label for label in labels if words.is_summary(label)]
+        if others := summaries and [label for label in labels if label not in summaries]:
+            reading.warnings.append(
+                f"The rows with {summaries[0]!r} in {name!r} look like a summary of the others, "
+                "but were read as data. Choose rows, as in "
+                + keyword("where", {name: others[0]})
+                + ", or pass "
+                + keyword("text", [name])
+                + " if this is meant."
+            )
+
+
 def _present(choice: object, column: pd.Series) -> object:
     cell = float(choice) if isinstance(choice, numbers.Real) else tidy(str(choice))
     value = as_number(cell, ".") if _is_numeric(column) else as_text(cell)

@@ -193,7 +193,8 @@ def _plain_times(
     is_large = is_large and not is_year and 366 < values.max() < 1e8
     is_large |= unit in ("weeks", "months", "quarters") and values.min() > 1500
     is_packed = _carries(values, _CARRIES[:2] if unit == "days" else _CARRIES)
-    is_packed |= is_year and _counts_after_point([column.text(i) for i in rows])
+    is_packed |= is_year and _counts_after_point([column.text(i) for i in rows], values)
+    is_packed |= unit in ("", "days") and _has_days_of_years(values)
     if is_large or (is_packed and unit not in ("minutes", "seconds")):
         reading.warnings.append(
             f"{column.at(rows[-1])}, which was read as one number, but its digits may be the parts "
@@ -209,10 +210,25 @@ def _plain_times(
     return dict(zip(rows, values)), unit
 
 
-def _counts_after_point(years: list[str]) -> bool:
+def _counts_after_point(texts: list[str], years: Floats) -> bool:
     """Whether the decimals may count quarters, months or weeks, as in 2019.9 and 2019.10."""
-    counts = np.unique([int(match[1]) if match else 0 for match in map(_DECIMALS.fullmatch, years)])
-    return bool(counts[0] > 0 and counts[-1] <= 53 and (np.diff(counts) == 1).any())
+    if any(re.search(r"[.,]\d{3}", text) for text in texts):
+        return False
+    counts = np.unique([int(match[1]) if match else 0 for match in map(_DECIMALS.fullmatch, texts)])
+    steps = np.diff(np.unique(years))
+    if counts[0] == 0:  # Only quarters are ever counted from 0.
+        return counts.tolist() == [0, 1, 2, 3] and bool(steps.max() > 0.5)
+    # True decimals mark the middle of each year, or go on evenly into the next.
+    is_decimal = counts.tolist() == [5] or (len(counts) > 4 and np.allclose(steps, steps[:1]))
+    is_consecutive = counts[-1] <= 53 and (np.diff(counts) == 1).any()
+    return bool(is_consecutive or (counts[-1] <= 12 and not is_decimal))
+
+
+def _has_days_of_years(values: Floats) -> bool:
+    """Whether the numbers may be YYDDD: they pass a thousand, but never end in 367 to 999."""
+    years, days = np.divmod(np.unique(values), 1000)
+    is_possible = len(days) > 2 and np.isin(days, range(1, 367)).all()
+    return bool(is_possible and 0 <= years[0] < years[-1] and 10 <= years[-1] < 100)
 
 
 def _carries(values: Floats, kinds: Sequence[tuple[int, int]]) -> bool:
