@@ -75,7 +75,7 @@ def fit(
     prior: Annotated[
         Many, option("--prior", "NAME=FAMILY:A:B", f"One of {priors.USAGE}. Repeatable.")
     ] = None,
-    draws: Annotated[int | None, option("--draws", "N", "How many each chain keeps.")] = None,
+    draws: Annotated[int | None, option("--draws", "N", "How many each walker keeps.")] = None,
     pairs: Annotated[bool, option("--pairs", None, "--plot shows the draws in pairs.")] = False,
     populations: options.Populations = None,
     rtol: options.Rtol = 1e-8,

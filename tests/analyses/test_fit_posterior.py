@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 from support import ROOT
 
 import ensemble as en
-from ensemble._analyses.fit.posterior import mixing
+from ensemble._analyses.fit.posterior import mixing, sampling
 
 LINE = en.Model(lambda t, u, p: p.a, {"x": 1.0}, {"a": 1.0}, nonnegative=False)
 T = np.arange(12.0)
@@ -63,6 +63,9 @@ def test_arviz_opens_the_draws_and_agrees(line):
     import arviz
 
     assert list(arviz.summary(line.draws).index) == ["a", "x_0", "sigma"]
+    assert line.draws["a"].shape == (4, 32 * 600)
+    assert line.summary.loc["a", "r_hat"] == pytest.approx(float(arviz.rhat(line.draws)["a"]))
+    assert line.summary.loc["a", "ess"] == pytest.approx(float(arviz.ess(line.draws)["a"]), rel=0.1)
     rng = np.random.default_rng(0)
     for memory, shift in (0.9, 0.0), (0.5, 0.3):
         draws = rng.normal(size=(8, 500))
@@ -120,7 +123,45 @@ def test_a_prior_at_odds_with_the_data_warns():
         result.posterior({"a": stats.norm(0.2, 0.1)}, draws=200)
 
 
-def test_short_chains_warn(line):
+@pytest.fixture(scope="module")
+def two_optima():
+    model = en.Model(lambda t, u, p: p.a**2, {"x": 3.0}, {"a": 1.0})
+    with pytest.warns(en.EnsembleWarning, match="Another optimum"):
+        return en.fit(model, DATA, free={"a": (None, None)}, errors={"x": 1.0})
+
+
+@pytest.mark.slow
+def test_ensembles_that_are_stuck_in_different_modes_are_flagged(two_optima, monkeypatch):
+    def one_mode_each(best, found, walkers):
+        return np.repeat([1, 1, -1, -1], walkers)[:, None] * np.abs(best.x)
+
+    monkeypatch.setattr(sampling, "_centres", one_mode_each)
+    with pytest.warns(en.EnsembleWarning, match="have not mixed for a"):
+        posterior = two_optima.posterior(chains=32, draws=50)
+    assert (posterior.draws["a"] > 0).mean("draw").values.tolist() == [1, 1, 0, 0]
+    assert posterior.summary.loc["a", "r_hat"] > 1.5 and posterior.summary.loc["a", "ess"] < 20
+
+
+@pytest.mark.slow
+def test_ensembles_that_pass_between_modes_agree_on_their_weights(two_optima):
+    with pytest.warns(en.EnsembleWarning, match="effective sample size down to"):  # Leaps are rare.
+        posterior = two_optima.posterior({"a": stats.norm(0.5, 1)}, draws=150)
+    assert posterior.summary.loc["a", "r_hat"] < 1.01
+    # The likelihood is even in a, so the prior alone sets the odds, at exp(|a|).
+    expected = special.expit(abs(two_optima.values["a"]))
+    assert_allclose((posterior.draws["a"] > 0).mean("draw"), expected, atol=0.06)
+
+
+def test_walkers_that_never_move_are_not_taken_to_have_mixed():
+    rng = np.random.default_rng(0)
+    independent = rng.normal(size=(4, 200, 100, 1))
+    assert mixing.is_mixed(independent)
+    assert not mixing.is_mixed(rng.normal(size=(4, 200, 1, 1)) + 0.01 * independent)
+    assert not mixing.is_mixed(independent + np.linspace(0, 1, 100)[:, None])
+
+
+def test_short_chains_warn(line, monkeypatch):
+    monkeypatch.setattr("ensemble._analyses.fit.posterior.chains.MOST_THINNING", 1)
     with pytest.warns(en.EnsembleWarning, match="have not mixed.*Raise draws"):
         line._fit.posterior(chains=10, draws=20)
 

@@ -251,8 +251,9 @@ class Fit:
                 included. `x` stands for every `x[...]`. Each is cut off at the fit's bounds. A
                 value without one gets a wide prior, which the result's `notes` name.
             seed: The same seed gives the same draws.
-            chains: By default 128, or eight for each value.
-            draws: How many each chain keeps. Chains that have not mixed run on, and are thinned.
+            chains: The number of walkers, by default 128. They form four independent ensembles,
+                which are the result's chains. Each gets at least four, and two for each value.
+            draws: How many each walker keeps. Chains that have not mixed run on, and are thinned.
             client, progress: As for `fit`.
 
         Returns:

@@ -1,4 +1,7 @@
-"""Running emcee's ensemble of chains, each half of which is one batch."""
+"""Running independent ensembles of emcee's walkers, as one batch.
+
+The walkers of one ensemble depend on each other, so only whole ensembles count as chains.
+"""
 
 from typing import Any
 
@@ -6,56 +9,29 @@ import emcee
 import numpy as np
 
 from ensemble._analyses.fit.posterior.density import Density
-from ensemble._analyses.fit.posterior.mixing import is_mixed
+from ensemble._analyses.fit.posterior.mixing import as_chains, is_mixed
+from ensemble._analyses.fit.posterior.moves import StudentProposal, WithinEnsembles
 from ensemble._core.errors import InputError
 from ensemble._core.types import Floats
 
-#: The rounds of warming up, after each of which chains that have been left behind start again.
+ENSEMBLES = 4
+#: The rounds of warming up, after each of which walkers that have been left behind start again.
 _ROUNDS = 4
 #: Chains that have not mixed run on, to at most so many steps for each draw that is kept.
 MOST_THINNING = 8
-_TAILS = 5
-
-
-class _Fresh(emcee.moves.RedBlueMove):
-    """Proposes from a Student's t that is fitted to the other half, wherever the chain is.
-
-    It forgets the past in one step if the posterior is nearly normal. The other moves take over
-    where it is not.
-    """
-
-    #: A running mean of the share of its proposals that were accepted.
-    success = 0.15
-
-    def propose(self, model: Any, state: Any) -> tuple[Any, np.ndarray]:
-        state, accepted = super().propose(model, state)
-        self.success += 0.1 * (accepted.mean() - self.success)
-        return state, accepted
-
-    def get_proposal(self, sample: Floats, complement: list, random: Any) -> tuple[Floats, Floats]:
-        others, (count, size) = np.concatenate(complement), sample.shape
-        centre, spread = others.mean(axis=0), others.std(axis=0) + 1e-300
-        scaled = (others - centre) / spread
-        root = np.linalg.cholesky(scaled.T @ scaled / len(others) + 1e-12 * np.eye(size))
-        new = random.standard_normal((count, size)) / np.sqrt(
-            random.chisquare(_TAILS, (count, 1)) / _TAILS
-        )
-        old = np.linalg.solve(root, ((sample - centre) / spread).T).T
-        logs = [-(_TAILS + size) / 2 * np.log1p((z**2).sum(axis=1) / _TAILS) for z in (old, new)]
-        return centre + new @ root.T * spread, logs[0] - logs[1]
 
 
 def first_points(
-    density: Density, centres: Floats, root: Floats, count: int, rng: np.random.Generator
+    density: Density, centres: Floats, root: Floats, rng: np.random.Generator
 ) -> Floats:
-    """Points round the optima, twice as widely spread as the errors, that the priors allow."""
-    points, size = np.full((count, centres.shape[1]), np.nan), centres.shape[1]
+    """A point near each centre, twice as widely spread as the errors, that the priors allow."""
+    points, size = np.full(centres.shape, np.nan), centres.shape[1]
     for attempt in range(12):
         waiting = np.flatnonzero(np.isnan(points[:, 0]))
         if not waiting.size:
             return points
         tried = (
-            centres[waiting % len(centres)]
+            centres[waiting]
             + 2 * 0.6**attempt * rng.normal(size=(len(waiting), root.shape[1])) @ root.T
         )
         drawn = [
@@ -77,40 +53,51 @@ def first_points(
 
 
 def run(density: Density, points: Floats, draws: int, seed: int, bar: Any) -> tuple[Floats, int]:
-    """The draws, of shape (chain, draw, coordinate); and the steps that were taken for each."""
-    fresh, random = _Fresh(), np.random.RandomState(np.random.MT19937(seed))
-    sampler = _sampler(density, points, fresh)
-    state = emcee.State(points, random_state=random.get_state())
+    """The draws, of shape (ensemble, draw, coordinate); and the steps that were taken for each.
+
+    `points` has the shape (ensemble, walker, coordinate). Each walker gives `draws` draws.
+    """
+    random, size = np.random.RandomState(np.random.MT19937(seed)), points.shape[-1]
+    state = emcee.State(points.reshape(-1, size), random_state=random.get_state())
+    fresh, success = WithinEnsembles([StudentProposal(own) for own in points]), 0.15
 
     def advance(steps: int, thinning: int = 1) -> Floats:
+        """The paths, of shape (ensemble, walker, step, coordinate)."""
         nonlocal state
+        sampler = _sampler(density, points.shape, fresh, success)
         kept, options = [], {"store": False, "skip_initial_state_check": True}
         for latest in sampler.sample(state, iterations=steps, thin_by=thinning, **options):
             state = latest
-            kept.append(state.coords.copy())
+            kept.append(state.coords.reshape(points.shape).copy())
             if bar is not None:
                 bar.update(thinning)
-        return np.stack(kept, axis=1)
+        return np.stack(kept, axis=2)
 
     for _ in range(_ROUNDS):
-        advance(warm_up(draws) // _ROUNDS)
-        _recall(state, random)
-        sampler = _sampler(density, points, fresh)
-    chains, thinning = advance(draws), 1
-    while thinning < MOST_THINNING and not is_mixed(chains):
+        paths = advance(warm_up(draws) // _ROUNDS)
+        is_kept = _recall(state, len(points), random)
+        success = float(np.mean(fresh.acceptance or success))
+        visited = (own[kept].reshape(-1, size) for own, kept in zip(paths, is_kept))
+        fresh = WithinEnsembles([StudentProposal(own) for own in visited])
+    paths, thinning = advance(draws), 1
+    while thinning < MOST_THINNING and not is_mixed(paths):
         if bar is not None:
             bar.total += draws * thinning
-        chains = np.concatenate([chains, advance(draws, thinning)], axis=1)[:, 1::2]
+        paths = np.concatenate([paths, advance(draws, thinning)], axis=2)[:, :, 1::2]
         thinning *= 2
-    return chains, thinning
+    return as_chains(paths), thinning
 
 
-def _sampler(density: Density, points: Floats, fresh: _Fresh) -> Any:
+def _sampler(
+    density: Density, shape: tuple[int, ...], fresh: WithinEnsembles, success: float
+) -> Any:
     """With each move's share of the steps. The unit step of the last one leaps between modes."""
-    share, local = np.clip(3 * fresh.success, 0.1, 0.85), emcee.moves
+    ensembles, walkers, size = shape
+    share, local = np.clip(3 * success, 0.1, 0.85), emcee.moves
     others = (local.DEMove(), 0.65), (local.StretchMove(), 0.25), (local.DEMove(gamma0=1.0), 0.1)
-    moves = [(fresh, share), *((move, (1 - share) * part) for move, part in others)]
-    sampler = emcee.EnsembleSampler(*points.shape, density, moves=moves, vectorize=True)
+    moves = [(fresh, share)]
+    moves += [(WithinEnsembles([move] * ensembles), (1 - share) * part) for move, part in others]
+    sampler = emcee.EnsembleSampler(ensembles * walkers, size, density, moves=moves, vectorize=True)
     sampler.log_prob_fn = density  # emcee's own wrapper prints every point on Ctrl-C.
     return sampler
 
@@ -120,9 +107,17 @@ def warm_up(draws: int) -> int:
     return _ROUNDS * max(50, draws // 10)
 
 
-def _recall(state: Any, random: np.random.RandomState) -> None:
-    """Put chains whose density is negligible where others are."""
-    size = state.coords.shape[1]
-    is_lost = state.log_prob < np.quantile(state.log_prob, 0.9) - 12 - 1.5 * size
-    others = random.choice(np.flatnonzero(~is_lost), np.count_nonzero(is_lost))
-    state.coords[is_lost], state.log_prob[is_lost] = state.coords[others], state.log_prob[others]
+def _recall(state: Any, ensembles: int, random: np.random.RandomState) -> np.ndarray:
+    """Put walkers whose density is negligible where others of their ensemble are.
+
+    Returns which were left in place, by ensemble and walker.
+    """
+    coords, logs = state.coords, state.log_prob
+    places = np.arange(len(logs)).reshape(ensembles, -1)
+    least = np.quantile(logs[places], 0.9, axis=1, keepdims=True) - 12 - 1.5 * coords.shape[1]
+    is_kept = logs[places] >= least
+    for own, kept in zip(places, is_kept):
+        lost = own[~kept]
+        others = random.choice(own[kept], len(lost))
+        coords[lost], logs[lost] = coords[others], logs[others]
+    return is_kept

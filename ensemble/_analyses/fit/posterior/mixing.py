@@ -1,6 +1,7 @@
 """R-hat and effective sample sizes, by ranks and on split chains.
 
-The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Burkner (2021).
+The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Burkner (2021). A chain is a
+whole ensemble of walkers, as these statistics need chains that are independent.
 """
 
 import numpy as np
@@ -10,6 +11,26 @@ from ensemble._core.types import Floats
 
 #: The limits that those authors advise.
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
+#: emcee's manual asks that each walker run for so many autocorrelation times.
+_EFFECTIVE_PER_WALKER = 50
+
+
+def as_chains(paths: Floats) -> Floats:
+    """From (ensemble, walker, step, value) to (chain, draw, value), with a chain an ensemble.
+
+    The first halves of the walkers' paths are laid end to end, and then their second halves. So
+    neighbouring draws show a walker's autocorrelation, and a split chain is split in time.
+    """
+    halves = np.array_split(paths, 2, axis=2)
+    return np.hstack([half.reshape(len(paths), -1, paths.shape[-1]) for half in halves])
+
+
+def fewest_effective(walkers: int, draws: int) -> float:
+    """The effective size to ask of so many walkers in all, each of which keeps `draws`.
+
+    Walkers that hardly move count for about one each, so a fixed number would not do.
+    """
+    return max(FEWEST_EFFECTIVE, walkers * min(_EFFECTIVE_PER_WALKER, draws / 4))
 
 
 def _split(draws: Floats) -> Floats:
@@ -49,7 +70,11 @@ def effective_size(draws: Floats) -> float:
     return float(halves.size / max(2 * pairs[pairs > 0].sum() - 1, 1 / np.log10(halves.size)))
 
 
-def is_mixed(chains: Floats) -> bool:
-    """Whether every value of (chain, draw, value) keeps within both limits."""
-    values = np.moveaxis(chains, -1, 0)
-    return all(r_hat(x) <= MOST_R_HAT and effective_size(x) >= FEWEST_EFFECTIVE for x in values)
+def is_mixed(paths: Floats) -> bool:
+    """Whether every value of (ensemble, walker, step, value) keeps within both limits."""
+    ensembles, walkers, steps, _ = paths.shape
+    values, fewest = (
+        np.moveaxis(as_chains(paths), -1, 0),
+        fewest_effective(ensembles * walkers, steps),
+    )
+    return all(r_hat(x) <= MOST_R_HAT and effective_size(x) >= fewest for x in values)

@@ -40,6 +40,7 @@ class Posterior:
     def draws(self) -> xr.Dataset:
         """A variable for each value, the noise's included, over `chain` and `draw`.
 
+        A chain is one of the independent ensembles, with its walkers' paths laid end to end.
         ArviZ takes it as it is, as in `arviz.plot_trace(posterior.draws)`.
         """
         dims, columns = ("chain", "draw"), np.moveaxis(self._values, -1, 0)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ensemble._analyses.fit.curvature import is_apart
 from ensemble._analyses.fit.posterior import chains as sampler
 from ensemble._analyses.fit.posterior import mixing
 from ensemble._analyses.fit.posterior.density import Density
@@ -23,9 +25,11 @@ from ensemble._core.hints import joined, keyword
 from ensemble._core.types import Floats
 from ensemble._runner.progress import progress_bar
 
+#: The default number of walkers, in all ensembles together.
+_WALKERS = 128
 #: The integration's tolerance is this share of the noise, and at most the second.
 _ACCURACY, _LOOSEST = 1e-4, 1e-6
-#: Optima within this of the best one's log-likelihood get chains of their own.
+#: Optima within this of the best one's log-likelihood get walkers of their own.
 _RIVAL = 6.0
 #: A prior with less than this share beyond the posterior's median conflicts with the data.
 _TAIL = 1e-3
@@ -45,8 +49,10 @@ def sample(
 ) -> Posterior:
     """The work of `Fit.posterior`."""
     priors = read_priors(given, problem, best)
-    chains = max(128, 8 * len(priors)) if chains is None else chains
-    chains = checks.whole(chains, "chains", 2 * len(priors) + 4)
+    fewest = 2 * len(priors) + 4
+    chains = _WALKERS if chains is None else checks.whole(chains, "chains", fewest)
+    walkers = max(fewest, 2 * math.ceil(chains / (2 * sampler.ENSEMBLES)))  # In each ensemble.
+    chains = sampler.ENSEMBLES * walkers
     draws, seed = checks.whole(draws, "draws", 20), checks.whole(seed, "seed", 0)
     checks.fits_in_memory(
         40 * chains * draws * len(priors), "The posterior", "Lower " + keyword("draws") + "."
@@ -59,13 +65,13 @@ def sample(
         bar = progress_bar(
             stack, progress, "posterior", " steps", total=sampler.warm_up(draws) + draws
         )
-        first = sampler.first_points(
-            density, *_optima(problem, best, found), chains, np.random.default_rng(seed)
-        )
+        centres, root = _optima(problem, best, found, walkers)
+        first = sampler.first_points(density, centres, root, np.random.default_rng(seed))
+        first = first.reshape(sampler.ENSEMBLES, walkers, -1)
         points, thinning = sampler.run(density, first, draws, seed, bar)
     values = density.values(points)
     summary = _summary(values, list(priors))
-    doubts = list(_doubts(density, values, summary))
+    doubts = list(_doubts(density, values, summary, mixing.fewest_effective(chains, draws)))
     if doubts:
         warnings.warn(joined(" ", doubts), EnsembleWarning, stacklevel=3)
     notes = (*doubts, *_assumptions(priors))
@@ -73,13 +79,31 @@ def sample(
     return Posterior(fit, density, values, summary, thinning, notes)
 
 
-def _optima(problem: Objective, best: Uncertainty, found: Multistart) -> tuple[Floats, Floats]:
-    """The points that chains begin round, and a root of the covariance with which they spread."""
-    ends, noise = found.ends, problem.noise
+def _centres(best: Uncertainty, found: Multistart, walkers: int) -> Floats:
+    """The optimum that each walker begins round, ensemble by ensemble.
+
+    Every ensemble has walkers at each optimum, but half of them at one that it favours. So the
+    ensembles come to agree only if walkers pass between the optima.
+    """
+    ends = found.ends
     is_rival = ends.is_converged & (
         ends.cost <= best.cost + 2 * _RIVAL * np.nan_to_num(best.variance)
     )
-    centres = np.vstack([best.x, ends.x[is_rival & ~found.is_aliased]])
+    optima, distinct = np.vstack([best.x, ends.x[is_rival & ~found.is_aliased]]), [best]
+    for x in optima:
+        if all(is_apart(x, other).any() for other in distinct):
+            distinct.append(dataclasses.replace(best, x=x))
+    shape = walkers // 2, len(best.x)
+    shared = np.resize(np.vstack([*(other.x for other in distinct), optima]), shape)
+    favoured = (distinct[i % len(distinct)].x for i in range(sampler.ENSEMBLES))
+    return np.vstack([part for x in favoured for part in (shared, np.broadcast_to(x, shape))])
+
+
+def _optima(
+    problem: Objective, best: Uncertainty, found: Multistart, walkers: int
+) -> tuple[Floats, Floats]:
+    """The points that walkers begin round, and a root of the covariance with which they spread."""
+    centres, noise = _centres(best, found, walkers), problem.noise
     own = np.log(noise.values(best.mean) + 1e-300) if noise.names else np.zeros(0)
     centres = np.hstack([centres, np.tile(own, (len(centres), 1))])
     root, reach = np.nan_to_num(best.root), problem.unknowns.reach(best.x) / 4
@@ -105,16 +129,18 @@ def _summary(values: Floats, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(names, name="name"), columns)
 
 
-def _doubts(density: Density, values: Floats, summary: pd.DataFrame) -> Iterator[str]:
-    is_poor = ~(summary["r_hat"] <= mixing.MOST_R_HAT) | (summary["ess"] < mixing.FEWEST_EFFECTIVE)
+def _doubts(
+    density: Density, values: Floats, summary: pd.DataFrame, fewest: float
+) -> Iterator[str]:
+    is_poor = ~(summary["r_hat"] <= mixing.MOST_R_HAT) | (summary["ess"] < fewest)
     if is_poor.any():
         yield (
             f"The chains have not mixed for {', '.join(summary.index[is_poor])}: R-hat is up to "
             f"{summary['r_hat'].max():.3f} (at most {mixing.MOST_R_HAT} is good), and the "
             f"effective sample size down to {summary['ess'].min():.0f} (at least "
-            f"{mixing.FEWEST_EFFECTIVE}). Raise "
+            f"{fewest:.0f}). Raise "
             + keyword("draws")
-            + ", give firmer priors, or fix what is not identifiable."
+            + ", give firmer priors, fix what is not identifiable, or choose one optimum by bounds."
         )
     unknowns, edged = density.problem.unknowns, []
     bounds = np.full((len(summary), 2), np.nan)
