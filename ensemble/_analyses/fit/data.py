@@ -28,6 +28,7 @@ class Experiment:
     unused: tuple[Hashable, ...] = ()
     doubts: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
+    has_blank_first_count: bool = False  # So that the time of the start is in doubt.
 
     @property
     def levels(self) -> np.ndarray:

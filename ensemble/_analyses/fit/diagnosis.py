@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ensemble._analyses.fit import curvature, patterns
+from ensemble._analyses.fit import curvature, patterns, start_values
 from ensemble._analyses.fit.columns import listed
 from ensemble._analyses.fit.counts import NegativeBinomial
 from ensemble._analyses.fit.problem import Objective
@@ -12,18 +12,40 @@ from ensemble._analyses.fit.search import Multistart
 from ensemble._analyses.fit.steady import Equilibria
 from ensemble._analyses.fit.uncertainty import Uncertainty
 from ensemble._core.hints import keyword, phrase
-from ensemble._core.model import definition_of
 from ensemble._core.types import Floats
 
 _PROFILE = phrase("profile", "Use intervals(method='profile')")
 
 
-def doubts(
+def cautions(
     problem: Objective, found: Multistart, best: Uncertainty, t0: float | None
+) -> tuple[list[str], list[str]]:
+    """The doubts, of which the caller is warned; and the remarks, which are only notes."""
+    doubts = list(dict.fromkeys(doubt for one in problem.experiments for doubt in one.doubts))
+    is_steady = isinstance(problem.predictor, Equilibria)
+    rest = None if is_steady else start_values.at_rest(problem, best.mean)
+    remarks = list(_remarks(problem, found, best, t0))
+    if rest is None:
+        return [*doubts, *_doubts(problem, found, best, t0, best.groups)], remarks
+    idle = [problem.unknowns.names[group[0]] for group in best.groups if len(group) == 1]
+    if not idle:  # Nothing that is free needs the curve to move, so it may be meant to rest.
+        return [*doubts, *_doubts(problem, found, best, t0, best.groups)], [rest.advice, *remarks]
+    doubts.append(f"{rest.advice} Until then, {', '.join(idle)} cannot be estimated.")
+    if rest.is_complete:  # All else that is amiss follows from this.
+        return doubts, []
+    others = [group for group in best.groups if len(group) > 1]
+    return [*doubts, *_doubts(problem, found, best, t0, others)], remarks
+
+
+def _doubts(
+    problem: Objective,
+    found: Multistart,
+    best: Uncertainty,
+    t0: float | None,
+    groups: list[np.ndarray],
 ) -> Iterator[str]:
-    """Reasons not to trust the estimates or their errors. The caller is warned of these."""
+    """Reasons not to trust the estimates or their errors. `groups` are not identifiable."""
     names = np.array(problem.unknowns.names)
-    yield from dict.fromkeys(doubt for one in problem.experiments for doubt in one.doubts)
     if not found.ends.is_converged[found.winner]:
         yield (
             "The fit did not converge: the cost was still falling, or the model fails just beyond "
@@ -35,7 +57,7 @@ def doubts(
             + keyword("starts")
             + "."
         )
-    for group in best.groups:
+    for group in groups:
         if len(group) == 1:
             yield f"Not identifiable: the data do not determine {names[group[0]]}. Fix its value."
         else:
@@ -68,7 +90,7 @@ def doubts(
     yield from (text for is_sure, text in _of_series(problem, best, t0) if is_sure)
 
 
-def remarks(
+def _remarks(
     problem: Objective, found: Multistart, best: Uncertainty, t0: float | None
 ) -> Iterator[str]:
     """What is worth knowing, but may well be intended."""
@@ -83,7 +105,7 @@ def remarks(
     if isinstance(problem.predictor, Equilibria):
         yield from _instability(problem, problem.predictor, best.x)
     else:
-        yield from _fixed_starts(problem, best)
+        yield from start_values.contradicted(problem, best.mean)
         if best.cost > problem.blur(best.cost):
             yield from patterns.autocorrelation(problem, best)
     yield from dict.fromkeys(remark for one in problem.experiments for remark in one.remarks)
@@ -103,25 +125,9 @@ def _of_series(
         return
     if best.cost > problem.blur(best.cost):
         yield from patterns.running_totals(problem, best)
-    for index, one in enumerate(problem.experiments if t0 is None else ()):
-        # Without a span, data that begin soon after 0 suggest that the model starts then.
-        first, last = one.positions[[0, -1]]
-        own, end = one.model.span or (0.0 if 0 < first < 0.25 * last else first, -np.inf)
-        starts = list(enumerate(one.model.states, len(one.model.params)))
-        fixed = [f"{state}_0" for slot, state in starts if problem.unknowns.is_fixed(index, slot)]
-        if one.model.span is None and len(one.levels[one.levels < len(starts)]) == len(starts):
-            continue  # Every state was observed, and a start that disagrees is noted apart.
-        if fixed and first != own:
-            yield (
-                own < first <= end,
-                (
-                    f"The model's own t0 is {own:g}, but its fixed {', '.join(fixed)} was taken to "
-                    f"hold at {first:g}, where the data begin. Pass "
-                    + keyword("t0", own if own < first <= max(end, 0.25 * last) else first)
-                    + " to say when the start values hold."
-                ),
-            )
-            return
+    if t0 is None:
+        moved = sorted(start_values.moved(problem), key=lambda caution: not caution[0])
+        yield from moved[:1]
 
 
 def _at_bound(problem: Objective, x: Floats, j: int) -> str:
@@ -157,20 +163,3 @@ def _instability(problem: Objective, predictor: Equilibria, x: Floats) -> Iterat
         count += predictor.count_unstable(experiment, *problem.unknowns.of_member(index, values))
     if count:
         yield f"The fitted equilibrium is unstable in {count} row(s), so it would not be seen."
-
-
-def _fixed_starts(problem: Objective, best: Uncertainty) -> Iterator[str]:
-    """A start that was left at the model's value by oversight bends every estimate."""
-    for index, one in enumerate(problem.experiments):
-        before = sum(len(other.series) for other in problem.experiments[:index])
-        for i, state in enumerate(one.model.states):
-            t, y = one.means(i)
-            name = f"{state}_0"
-            is_fixed = problem.unknowns.is_fixed(index, definition_of(one.model).index(name))
-            if not is_fixed or name in one.known or one.positions[0] not in t:
-                continue
-            # It may follow from fitted parameters, or have had a dose.
-            is_first = np.append(np.zeros(before, bool), (one.series == i) & (one.point == 0))
-            start = best.mean[np.argmax(is_first)]
-            if abs(y[0] - start) > 0.25 * max(abs(start), np.abs(y).mean()):
-                yield f"{name} is held at {start:g}, but the data start at {y[0]:g}. Free it?"

@@ -144,8 +144,8 @@ def fit(
         found = search(working, starts, seed, bool(steady))
         best = assess(working, found.ends.x[found.winner])
         best, walked = curvature.checked(working.at(budget=found.budget), best)
-    doubts = tuple(diagnosis.doubts(problem, found, best, t0))
+    doubts, remarks = diagnosis.cautions(problem, found, best, t0)
     if doubts:
         warnings.warn(joined(" ", doubts), EnsembleWarning, stacklevel=2)
-    notes = *doubts, *diagnosis.remarks(problem, found, best, t0)
+    notes = *doubts, *remarks
     return Fit(problem, found, best, notes, {(j, curvature.LEVEL): x for j, x in walked.items()})

@@ -56,6 +56,8 @@ class _Walk:
     end: float | None = None
     retreats: int = 0
     path: list[tuple[float, float]] = dataclasses.field(default_factory=list)
+    #: The coordinate and height of each optimum that was the furthest below the target.
+    trail: list[tuple[float, float]] = dataclasses.field(default_factory=list)
 
     @property
     def here(self) -> float:
@@ -88,12 +90,29 @@ class _Walk:
             self.outside = position, height
         else:
             self.drift = (x - self.inside) / move if move else self.drift
+            self.trail.append((self.here, self.height))
             self.inside, self.height = x, height
             self.step = abs(move) * min(2.0, 0.17 * self.target / max(climb, 1e-9))
             if np.isclose(position, self.bound, 1e-12, 0) or self.side * (position - self.far) > 0:
                 self.end = self.bound
         if self.outside and abs(self.outside[0] - self.here) < 1e-4 * self.step:
             self.end = self.here
+
+    def last_coordinate(self, is_log: bool) -> float:
+        """The coordinate at which the interval ends, or NaN.
+
+        A model often turns stiff or overflows as a value runs off. If the profile had levelled off
+        by then, too far to reach the target, the data set no end.
+        """
+        if self.end is not None and not np.isnan(self.end):
+            return self.end
+        scale = float if is_log else np.arcsinh
+        for position, height in reversed(self.trail if self.outside is None else []):
+            distance = abs(scale(self.here) - scale(position))
+            if distance > np.log(2):
+                reached = self.height + _FAR * (self.height - height) / distance
+                return self.bound if reached < self.target else np.nan
+        return np.nan
 
 
 def profiles(
@@ -133,5 +152,6 @@ def _join(problem: Objective, best: Uncertainty, down: _Walk, up: _Walk) -> Prof
         return problem.unknowns.values(np.repeat(positions[:, None], len(best.x), axis=1))[:, j]
 
     positions, costs = np.array(sorted([*down.path, (best.x[j], best.cost), *up.path])).T
-    low, high = values(np.array([down.end, up.end], dtype=float)).tolist()
+    ends = np.array([walk.last_coordinate(problem.unknowns.is_log[j]) for walk in (down, up)])
+    low, high = values(ends).tolist()
     return Profile(values(positions), costs, (costs - best.cost) / best.variance, (low, high))

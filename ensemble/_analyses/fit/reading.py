@@ -107,14 +107,13 @@ class _Source:
         counted = {
             x: table[found[x]].notna().to_numpy() for x in self.roles.increments if x in found
         }
-        start, own = (
-            times.min() if t0 is None else t0,
-            None if is_dated else (self.model.span or (0.0,))[0],
+        has_data = table[[*found.values(), *self.roles.taken(table)]].notna().any(axis=1).to_numpy()
+        own = None if is_dated else (self.model.span or (0.0,))[0]
+        start, is_in_doubt = (
+            increments.default_start(times, counted.values(), has_data, own)
+            if t0 is None
+            else (t0, False)
         )
-        for is_seen in counted.values() if t0 is None else ():
-            start = min(
-                start, increments.first_start(times[is_seen], own) if is_seen.any() else start
-            )
         if times.min() < start:
             raise InputError(
                 f"The data begin at {times.min():g}, before the start at {start:g}. Lower "
@@ -132,21 +131,22 @@ class _Source:
         remarks: list[str] = []
         if t0 is None and start < times.min():
             remarks.append(
-                f"The start values hold at {start:g}, one interval before the first count. To "
-                "choose, pass " + keyword("t0") + "."
+                f"The start values hold at {start:g}, where the first interval of counting "
+                "begins. To choose, pass " + keyword("t0") + "."
             )
-        has_data = table[[*found.values(), *self.roles.taken(table)]].notna().any(axis=1).to_numpy()
         is_idle, began = ~np.isin(np.arange(len(positions)), point[:-1][has_data]), {}
         for name, is_seen in counted.items():
             intervals = increments.Counted(positions, point[:-1][is_seen], is_idle)
             began[name], counts = intervals.beginnings(), table[found[name]].to_numpy()[is_seen]
             for is_doubt, text in intervals.cautions(name, counts, t0 is not None):
                 (doubts if is_doubt else remarks).append(text)
-        doubts += doubts_on(self.roles, table, counted.values())
+        doubts += doubts_on(self.roles, table, times, list(counted.values()))
         one = self._experiment(table, found, "time", positions, point[:-1], {}, doubts, began)
         model = with_inputs(self.model, self.roles, table, times, start, self.forced)
         known = one.known | set(self.roles.forcing)
-        return dataclasses.replace(one, model=model, known=known, remarks=tuple(remarks))
+        return dataclasses.replace(
+            one, model=model, known=known, remarks=tuple(remarks), has_blank_first_count=is_in_doubt
+        )
 
     def _misuses(self, spare: pd.DataFrame, times: Floats) -> Iterator[str]:
         for column in named.treatments(spare, times)[:1]:

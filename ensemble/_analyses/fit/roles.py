@@ -120,7 +120,9 @@ def with_inputs(
     return driven(model.with_values(starts), series, doses)
 
 
-def doubts_on(roles: Roles, table: pd.DataFrame, counted: Iterable[np.ndarray]) -> Iterator[str]:
+def doubts_on(
+    roles: Roles, table: pd.DataFrame, times: Floats, counted: list[np.ndarray]
+) -> Iterator[str]:
     """Uses of forcing and doses that are seldom meant. `counted` marks each series' rows."""
     for name, wanted in roles.forcing.items() if roles.forcing_kind == "step" else ():
         for column in (x for x in roles.taken(table) if named.folded(x) == named.folded(wanted)):
@@ -132,6 +134,15 @@ def doubts_on(roles: Roles, table: pd.DataFrame, counted: Iterable[np.ndarray]) 
                     + keyword("forcing_kind", "step_back")
                     + "."
                 )
+    for name, wanted in roles.forcing.items() if roles.forcing_kind == "step_back" else ():
+        for column in (x for x in roles.taken(table) if named.folded(x) == named.folded(wanted)):
+            is_set = np.isin(times, times[table[column].notna().to_numpy()])
+            for is_seen in (x for x in counted if x.any() and is_set[x].mean() > 0.5):
+                for time in times[is_seen & ~is_set][:1]:
+                    yield (
+                        f"{column!r} is blank beside the count at {time:g}, so {name} took the "
+                        "next value for that interval. Fill it in, or blank the count too."
+                    )
     for state, wanted in roles.doses.items():
         column = table[named.chosen_column(table, f"The doses of {state}", wanted)]
         if len(column) > 2 and column.notna().all() and column.nunique() == 1 and column.any():
