@@ -71,10 +71,10 @@ def differences(path: Path, model: en.Model) -> dict[str, float]:
     text = path.read_text(errors="replace")
     settings = f"@ meth=rungekutta,dt={STEP!r},total=1,nout={round(1 / 8 / STEP)}"
     values, lines = nearby_start(model, 0.01)  # From further off, some examples blow up.
-    runs = [
-        (model, run_xppaut(text, settings, path.parent)),
-        (model.with_values(values), run_xppaut(text, f"{settings}\n{lines}", path.parent)),
-    ]
+    runs = [(model, run_xppaut(text, settings, path.parent))]
+    if not text[:1].isdigit():  # The old format has no `init`, by which to move the start.
+        moved = run_xppaut(text, f"{settings}\n{lines}", path.parent)
+        runs.append((model.with_values(values), moved))
     t0 = model.span[0] if model.span else 0.0
     times = t0 + np.linspace(0, 1, 9)
     equations = definition_of(model).equations

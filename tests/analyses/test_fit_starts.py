@@ -34,6 +34,10 @@ def in_years(data):
     return data.set_axis(data.index + 1990)
 
 
+def in_dates(data):
+    return data.set_axis(pd.Timestamp("2020-03-01") + pd.to_timedelta(7 * data.index, "D"))
+
+
 RIGHT = {
     "first": decay(blank=[1]),
     "first three and last": decay(blank=[1, 2, 3, 20]),
@@ -67,7 +71,8 @@ def test_a_blank_first_count_on_a_calendar_is_a_missing_count():
         (decay().drop(1), "own t0 is 0.*hold at 1,"),
         (decay().loc[7:], "own t0 is 0.*hold at 6,"),
         ({"a": decay(), "b": decay().drop(1)}, "hold at 1,.*experiment 'b'"),
-        ([in_years(decay()), in_years(decay().drop(1))], "at 1991 .* but at 1990 in another"),
+        ([in_years(decay()), in_years(decay().drop(1))], "1 later in the experiment 1"),
+        ([in_dates(decay()), in_dates(decay().drop(1))], "7 later in the experiment 1"),
         (in_years(decay(blank=[1], levels=True)), "first row has no count"),
         (decay().drop([3, 5, 8, 10, 12, 15, 17, 19]), "at 4 is taken to cover a time of 2"),
         (decay().loc[[1, 2, 4, 6]], "at 4 is taken to cover a time of 2"),

@@ -117,6 +117,14 @@ def split_time(table: pd.DataFrame, used: Iterable[Hashable]) -> tuple[Floats, p
     return _times(index), table
 
 
+def time_origin(table: pd.DataFrame) -> float | None:
+    """The date of time 0, in days since 1970, if the table has dates."""
+    columns = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+    dated = [x for x in (*columns, *(x for _, x in table.items())) if x.dtype.kind == "M"]
+    origin = table.attrs.get("time_origin", dated[0].min() if dated else None)
+    return None if pd.isna(origin) else pd.Timestamp(origin).timestamp() / 86_400
+
+
 def _is_time(name: object) -> bool:
     return _UNIT.sub("", str(name)).strip() == "t" or bool(_TIME.fullmatch(folded(name)))
 

@@ -28,6 +28,7 @@ class Experiment:
     unused: tuple[Hashable, ...] = ()
     doubts: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
+    origin: float = 0.0  # The date of time 0, in days, if the times come from dates.
     has_blank_first_count: bool = False  # So that the time of the start is in doubt.
 
     @property

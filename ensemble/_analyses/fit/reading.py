@@ -100,15 +100,13 @@ class _Source:
 
     def series(self, table: pd.DataFrame, t0: float | None) -> Experiment:
         found = self._match(table)
-        is_dated = "time_origin" in table.attrs or any(
-            x.kind == "M" for x in (table.index.dtype, *table.dtypes)
-        )
+        origin = named.time_origin(table)
         times, table = named.split_time(table, [*found.values(), *self.roles.taken(table)])
         counted = {
             x: table[found[x]].notna().to_numpy() for x in self.roles.increments if x in found
         }
         has_data = table[[*found.values(), *self.roles.taken(table)]].notna().any(axis=1).to_numpy()
-        own = None if is_dated else (self.model.span or (0.0,))[0]
+        own = (self.model.span or (0.0,))[0] if origin is None else None
         start, is_in_doubt = (
             increments.default_start(times, counted.values(), has_data, own)
             if t0 is None
@@ -145,7 +143,12 @@ class _Source:
         model = with_inputs(self.model, self.roles, table, times, start, self.forced)
         known = one.known | set(self.roles.forcing)
         return dataclasses.replace(
-            one, model=model, known=known, remarks=tuple(remarks), has_blank_first_count=is_in_doubt
+            one,
+            model=model,
+            known=known,
+            remarks=tuple(remarks),
+            origin=origin or 0.0,
+            has_blank_first_count=is_in_doubt,
         )
 
     def _misuses(self, spare: pd.DataFrame, times: Floats) -> Iterator[str]:

@@ -48,7 +48,7 @@ def _is_first_row(one: Experiment, fixed: dict[int, str]) -> bool:
 
 def moved(problem: Objective) -> Iterator[tuple[bool, str]]:
     """Fixed starts that may hold at another time, each with whether that deserves a warning."""
-    earliest = min(one.positions[0] for one in problem.experiments)
+    earliest = min(one.origin + one.positions[0] for one in problem.experiments)
     for index, one in enumerate(problem.experiments):
         fixed, (first, last) = _fixed(problem, index), one.positions[[0, -1]].tolist()
         if not fixed or (one.model.span is None and _is_first_row(one, fixed)):
@@ -57,6 +57,7 @@ def moved(problem: Objective) -> Iterator[tuple[bool, str]]:
         which = f" in the experiment {one.label!r}" if len(problem.experiments) > 1 else ""
         # Without a span, data that begin soon after 0 suggest that the model starts then.
         own, end = one.model.span or ((0.0, last) if 0 < first <= last / 2 else (first, last))
+        delay = one.origin + first - earliest
         if one.has_blank_first_count and not own < first <= end:
             yield (
                 True,
@@ -78,14 +79,14 @@ def moved(problem: Objective) -> Iterator[tuple[bool, str]]:
                     "blanks."
                 ),
             )
-        elif 0 < first - earliest <= (last - first) / 2 and not one.known >= {*fixed.values()}:
+        elif 0 < delay <= (last - first) / 2 and not one.known >= {*fixed.values()}:
             yield (
                 True,
                 (
-                    f"The fixed {names} was taken to hold at {first:g}{which}, but at "
-                    f"{earliest:g} in another. If rows are missing, add them with blanks, or pass "
-                    + keyword("t0", float(earliest))
-                    + "."
+                    f"The fixed {names} was taken to hold {delay:g} later{which} than in another. "
+                    "If its first rows are missing, add them with blanks. Otherwise pass "
+                    + keyword("t0")
+                    + ", or give the experiment its own start values."
                 ),
             )
 
