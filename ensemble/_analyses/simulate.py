@@ -68,7 +68,7 @@ def simulate(
             `"rodas5p"` while a member is stiff. `"kvaerno5"` is implicit too, and `"rk4"` has no
             error control.
         dt: The step of `"rk4"` (by default 1/10,000 of the time span). For the other solvers, the
-            longest step, which otherwise follows from the time scale of any forcing.
+            longest step. Smooth forcing limits the steps by its own time scale in any case.
         max_steps: The steps after which a member fails.
         backend: `"fused"` (one kernel for CPUs), `"opencl"` (one kernel for GPUs), `"diffrax"` (any
             JAX code, on JAX's devices), or `"auto"`, which takes the fused kernel where it can,
@@ -139,7 +139,7 @@ class Simulation(Task):
         # A model may use this name, and then keeps it.
         if _REACHED not in (*self._names, *equations.params):
             self.fields.append((_REACHED, Field(attrs={"long_name": "where the member ended"})))
-        if options.get("dt") is None:  # Earlier releases limited the steps by the span.
+        if not equations.is_autonomous and options.get("dt") is None:
             self.formerly = [{"dt": ((chosen.t1 - t0) or 1.0) / FORCED_STEPS}]
 
     def tightened(self) -> "Simulation":

@@ -22,8 +22,6 @@ from ensemble._tracing.rewrites import (
 from ensemble._tracing.scalars.translate import always_zero
 from ensemble._tracing.switches import Switches
 
-_FLAT_TAILED = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "cosh", "sinh"}
-
 
 class Moment(NamedTuple):
     """Where a member is. Time is counted from t0, so that a large t0 costs no accuracy."""
@@ -84,11 +82,6 @@ class Course:
             self.switches = Switches(exposure, point, [slopes, *counts, *others])
         #: Whether anything depends on time in a way that could hide a narrow, smooth pulse.
         self.is_sharp = Moves.SHARPLY in exposure.of(*exposure.moves)
-        #: Whether something watched may be flat but for a narrow hump.
-        self.may_hide_humps = any(
-            step.name in _FLAT_TAILED and exposure.of(*step.inputs)
-            for step in Frozen(point, exposure.steps, others).steps
-        )
         #: Whether the derivatives come from Python code whose slope is unknown.
         self.is_blind = Moves.BLINDLY in exposure.of(slopes)
         #: The operations whose switches cannot be located.

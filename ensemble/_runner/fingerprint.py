@@ -38,13 +38,14 @@ def fingerprint(job: Job) -> dict[str, str]:
 def differences(job: Job, stored: Mapping[str, str]) -> list[str]:
     """The parts of a store's fingerprint that are not this job's."""
     different = [part for part, digest in fingerprint(job).items() if stored.get(part) != digest]
+    if "derivative rules" in stored:
+        return different
+    # The first release did not record the rules, and took some digests in another way.
     former: dict[str, Callable[[], list]] = {
-        "settings": lambda: [_settings(job, {**job.task.settings, **x}) for x in job.task.formerly]
+        "derivative rules": lambda: [None],
+        "equations": lambda: _former_equations(job.task.definition),
+        "settings": lambda: [_settings(job, {**job.task.settings, **x}) for x in job.task.formerly],
     }
-    if "derivative rules" not in stored:
-        # The first release did not record the rules, and took some digests in another way.
-        former["derivative rules"] = lambda: [None]
-        former["equations"] = lambda: _former_equations(job.task.definition)
     return [part for part in different if stored.get(part) not in former.get(part, list)()]
 
 

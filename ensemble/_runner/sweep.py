@@ -143,10 +143,10 @@ def _warn(task: Task, counts: np.ndarray) -> None:
     notes = [describe_failures(counts[: len(Status)])]
     if notes[0]:
         notes.append("`status` gives each member's cause.")
-    for count, caution in zip(counts[len(Status) :], task.cautions.values()):
-        if count:
-            notes.append(f"{count:,} member(s) " + caution)
-    if counts[[Status.SINGULAR_JACOBIAN, Status.MAX_STEPS]].any() or counts[len(Status) :].any():
+    flagged = {name: count for name, count in zip(task.cautions, counts[len(Status) :]) if count}
+    notes += [f"{count:,} member(s) " + task.cautions[name] for name, count in flagged.items()]
+    needs_remedy = counts[[Status.SINGULAR_JACOBIAN, Status.MAX_STEPS]].any()
+    if needs_remedy or not flagged.keys().isdisjoint(task.remedied):
         notes.append(task.remedy())
     if any(notes):
         warnings.warn(f"{task.name}: " + joined(" ", notes), EnsembleWarning, stacklevel=4)

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +68,8 @@ class Task(abc.ABC):
     ragged_count: str = "count"
     #: Fields of flags, and what to say of the members that have one set.
     cautions: Mapping[str, str] = {}
+    #: Those of them that `remedy` speaks to.
+    remedied: Collection[str] = ()
 
     @abc.abstractmethod
     def signature(self, backend: Backend) -> Signature:

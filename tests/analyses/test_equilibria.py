@@ -101,7 +101,8 @@ def test_routh_hurwitz_agrees_with_eigenvalues(n):
     matrices = np.random.default_rng(n).normal(size=(300, n, n)) - 0.6 * np.sqrt(n) * np.eye(n)
     space = en.points(dict(zip(names, matrices.reshape(300, -1).T)))
     expected = np.linalg.eigvals(matrices).real.max(axis=1) < 0
-    on_device = en.interior_equilibrium(model, space, eigenvalues=False)
+    with pytest.warns(en.EnsembleWarning, match=f"{(~expected).sum()} member.s. have no stable"):
+        on_device = en.interior_equilibrium(model, space, eigenvalues=False)
     assert 30 < expected.sum() < 270 and "kind" not in on_device
     assert (on_device.stable == expected).all()
     assert ((on_device.hurwitz > 0).all("order") == expected).all()

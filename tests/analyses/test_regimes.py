@@ -57,7 +57,7 @@ def test_the_map_of_refuge():
     assert (result.p_survives == (supply > 2)).all()
 
 
-def test_a_failed_member_has_lost_no_species():
+def test_a_trough_beyond_floats_is_a_failure_and_no_survival():
     def rhs(t, u, p):
         eaten = u.x * u.y / (1 + u.x)
         return u.x * (1 - u.x / 300) - eaten, eaten - 0.3 * u.y
@@ -65,7 +65,7 @@ def test_a_failed_member_has_lost_no_species():
     with pytest.warns(en.EnsembleWarning):
         result = en.regimes(en.Model(rhs, {"x": 0.5, "y": 0.5}, {}))
     assert names(result) == ["undecided"] and result.status != 0
-    assert result.x_survives and result.y_survives
+    assert not (result.x_survives or result.y_survives)
 
 
 def test_lotka_volterra_means_are_its_equilibrium():

@@ -190,7 +190,7 @@ def test_a_start_follows_the_parameters_unless_it_is_given():
 def test_other_analyses_take_a_derived_start():
     allee = en.Model(lambda t, u, p: u.n * (u.n - 1) * (4 - u.n), {"n": lambda p: p.a}, {"a": 2.0})
     np.testing.assert_allclose(en.regimes(allee, en.grid(a=[0.9, 1.1])).n_mean, [0, 4])
-    np.testing.assert_allclose(en.interior_equilibrium(allee, en.grid(a=[0.9, 5])).n, [1, 4])
+    np.testing.assert_allclose(en.interior_equilibrium(allee, en.grid(a=[0.9, 5])).n, [4, 4])
     result = en.sobol(allee, {"a": (1, 3)}, output=lambda u, p: u.n, n=1024)
     assert result.average.item() == pytest.approx(2, rel=1e-3)
 

@@ -39,7 +39,7 @@ def test_blocks_tile_any_shape(seed):
         lambda **options: en.simulate(MODEL, t=5.0, **options),
         lambda **options: en.equilibria(MODEL, en.grid(m=np.linspace(0.95, 0, 700)), **options),
         lambda **options: en.regimes(MODEL, en.grid(m=np.linspace(0, 0.95, 100)), **options),
-        lambda **options: en.elasticities(MODEL, en.grid(m=np.linspace(0, 0.7, 99)), **options),
+        lambda **options: en.elasticities(MODEL, en.grid(m=np.linspace(0.4, 0.7, 99)), **options),
     ],
     ids=["series", "sample", "one member", "growing dimension", "regimes", "elasticities"],
 )

@@ -25,6 +25,8 @@ from ensemble._runner.task import STATUS, Field, Task
 class RootTask(Task):
     """A task whose results describe roots."""
 
+    remedied = ("continuum", "incomplete")
+
     def __init__(
         self,
         model: Model,

@@ -18,13 +18,12 @@ from ensemble._core.hints import keyword
 from ensemble._core.loop import Given
 from ensemble._core.spaces import Space
 from ensemble._core.types import Array
-from ensemble._methods.integration.timescales import timescales_of
 from ensemble._methods.selects import pick, smaller
 from ensemble._tracing.host import on_host
 
 #: The phase at which the orbit is looked at. It is irrational, so that no pulse falls on it.
 _PHASE = 0.5 * (3 - 5**0.5)
-#: The fewest steps in a period under forcing whose time scale is unknown.
+#: The fewest steps in a period under smooth forcing. Its own time scale may call for more.
 _FEWEST_STEPS = 64
 #: The members, and the times for each, at which a model is checked to repeat.
 _MEMBERS_TRIED, _TIMES_TRIED = 8, 512
@@ -49,7 +48,7 @@ class Strobed(Settle):
 
     def _bounded(self, given: Given) -> Given:
         settings, *others = given.settings
-        steps = _FEWEST_STEPS if timescales_of(self.integrator.system.equations).unseen else 1
+        steps = _FEWEST_STEPS if self.integrator.system.equations.course.is_sharp else 1
         settings = settings._replace(span=self._period(given), dt=self._period(given) / steps)
         return given._replace(settings=(settings, *others))
 

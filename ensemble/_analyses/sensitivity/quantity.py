@@ -84,8 +84,7 @@ class Quantity(Task):
             self._outputs = list(traced.results)
             self._function = OutputFunction(traced.frozen, tuple(self._outputs))
             self.settings["function"] = value_digest(traced.frozen)
-            digests = self.settings["function"], *former_digests(traced)
-            pairs = itertools.product([{}, *self.formerly], digests)
+            pairs = itertools.product([{}, *self.formerly], former_digests(traced))
             self.formerly = [{**other, "function": digest} for other, digest in pairs]
             time = {}
         else:

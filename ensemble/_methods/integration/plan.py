@@ -23,7 +23,7 @@ from ensemble._methods.linear import Elimination
 from ensemble._methods.switching.integrator import SwitchedIntegrator
 
 DEFAULT_MAX_STEPS = 500_000
-#: The fewest steps in a span under forcing whose time scale is unknown.
+#: The fewest steps in a span under smooth forcing. Its own time scale may call for more.
 FORCED_STEPS = 256
 
 #: Below 1e-8 the eighth-order method is the quicker.
@@ -165,12 +165,12 @@ def plan(
         raise InputError(
             "Events are located under error control, which rk4 lacks. Use " + _AUTO + "."
         )
-    span, is_blind = (t1 - t0) or 1.0, bool(timescales_of(equations).unseen)
+    span, is_forced = (t1 - t0) or 1.0, equations.course.is_sharp
     if dt is not None:
         dt = checks.positive(dt, "dt")
     else:
         _warn_of_unseen(equations, solver)
-        dt = span / 10_000 if solver == "rk4" else span / FORCED_STEPS if is_blind else math.inf
+        dt = span / 10_000 if solver == "rk4" else span / FORCED_STEPS if is_forced else math.inf
     if (t1 - t0) / dt > max_steps:
         raise InputError(
             f"Steps of dt = {dt:g} reach t = {t1:g} in {math.ceil(span / dt):,} steps, but "
