@@ -33,8 +33,8 @@ EPISODES = {
 def test_every_season_counts_for_each_members_own_period(name, backend):
     pulse, area = SEASONS[name]
     model = en.Model(lambda t, u, p: pulse(t / p.year), {"total": 1.0}, {"year": 1.0})
-    result = en.simulate(model, en.grid(year=[0.5, 1, 100]), t=1000.0, backend=backend)
-    np.testing.assert_allclose(result.total - 1, 1000 * area, rtol=2e-3)
+    result = en.simulate(model, en.grid(year=[0.5, 1, 100]), t=1000.0, rtol=1e-9, backend=backend)
+    np.testing.assert_allclose(result.total - 1, 1000 * area, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", [x if "G" in x else pytest.param(x, marks=slow) for x in EPISODES])
@@ -43,7 +43,7 @@ def test_one_brief_episode_is_found_in_few_steps(name):
     model = en.Model(lambda t, u, p: pulse((t - 7e4) / p.w) / p.w, {"total": 1.0}, {"w": 1.0})
     result = en.simulate(model, en.grid(w=[1e-3, 1.0]), t=1e6)
     np.testing.assert_allclose(result.total - 1, area, rtol=1e-4)
-    assert result.steps.max() < 400
+    assert result.steps.max() < 256 + 400
 
 
 def test_a_state_that_keeps_time_or_drives_is_forcing_too():

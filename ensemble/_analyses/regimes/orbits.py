@@ -49,11 +49,10 @@ class Orbits:
         self.plan = plan(self.equations, 0.0, 1.0, rtol=_RTOL, max_steps=max_steps)
         self._settling = _Settling(Disturbed(self.equations), self.plan, None, Settle)
         if period is not None:
-            is_named = isinstance(period, str)
-            leg = functools.partial(
-                Strobed, period_at=definition.index(period) if is_named else None
+            place, number = (
+                (definition.index(period), 0.0) if isinstance(period, str) else (None, period)
             )
-            number = 0.0 if is_named else float(period)
+            leg = functools.partial(Strobed, period_at=place)
             self._settling = dataclasses.replace(self._settling, make_leg=leg, period=number)
 
     def signature(self, backend: Backend) -> Signature:
@@ -139,7 +138,7 @@ def _confirm(finder: Finder, results: Results, among: np.ndarray) -> np.ndarray:
     jacobian = np.where(is_left_out | is_left_out.transpose(0, 2, 1), damping, jacobian)
     leading = eigenvalues_of(jacobian)[:, 0].real
     # Without a Jacobian, as where a population reaches 0 in finite time, stillness has to do.
-    is_confirmed = is_at_rest | (is_near & ~(leading > NEUTRAL * rate))
+    is_confirmed: np.ndarray = is_at_rest | (is_near & ~(leading > NEUTRAL * rate))
     # Where the equations are 0/0, the loop has followed the collapse far enough to be sure of it.
     is_confirmed |= results["is_dying"][:, member].any(axis=0) & ~np.isfinite(linear["residual"])
     if "is_sliding" in results:  # Nor is there one on a surface that holds the orbit.

@@ -26,7 +26,7 @@ from ensemble._runner.sweep import Store, sweep
 from ensemble._runner.task import STATUS, Field, Task
 
 DEFAULT_MAX_STEPS = 1_000_000
-_EXHAUSTED = (
+_EXHAUSTED: str = (
     "had a population run out, as under a constant harvest. It was held at 0, where the equations "
     "would take it lower. If the states are not populations, " + SIGNED + "."
 )

@@ -26,6 +26,8 @@ _LAST_STEPS = 64
 #: This many steps in a fused kernel, times the square of the number of states, cost as much as a
 #: whole run with the eigenvalues of the linear algebra library.
 _WORTH_EIGENVALUES = 50
+#: A share of a state that is a few times its rounding.
+_LAST_DIGITS = 4e-15
 
 
 def review(integrator: Integrator, given: Given, progress: Progress) -> Progress:
@@ -49,8 +51,15 @@ def review(integrator: Integrator, given: Given, progress: Progress) -> Progress
         if integrator.hands_over or not integrator.stepper.is_implicit:
             following, is_misplaced = _suitability(integrator, f, following, settings, progress)
             causes.append((Status.STIFF, ~is_stuck & is_misplaced))
-        if integrator.modes is not None and integrator.modes.is_cautious:
-            causes.append((Status.UNFINISHED, _is_held_back(integrator, f, progress, is_spent)))
+        if (modes := integrator.modes) is not None:
+            n = len(integrator.system.equations.states)
+            is_limited = modes.unresolved(f, progress.t, 2 * progress.h, progress.y, n) > 1
+            following = pick(
+                is_limited & ~is_stuck, _unsettled(integrator, given, following), following
+            )
+            if modes.is_cautious:  # The driver starts it again, with exact eigenvalues.
+                is_costly = is_spent | (progress.steps > _WORTH_EIGENVALUES * n**2)
+                causes.append((Status.UNFINISHED, is_limited & is_costly))
     if progress.rtol is not None:  # It is loosened as the member gathers speed.
         own = integrator.own_tolerance(progress.y, progress.slope, settings)
         following = following._replace(rtol=larger(own, progress.rtol))
@@ -85,12 +94,17 @@ def _suitability(
     return following, is_due & should_change & is_long & ~is_spent
 
 
-def _is_held_back(integrator: Integrator, f: VectorField, now: Progress, is_spent: Array) -> Array:
-    """Whether a cautious bound on growth limits the steps, and has cost too many of them."""
-    assert integrator.modes is not None
-    n = len(integrator.system.equations.states)
-    is_limiting = integrator.modes.unresolved(f, now.t, 2 * now.h, now.y, n) > 1
-    return is_limiting & (is_spent | (now.steps > _WORTH_EIGENVALUES * n**2))
+def _unsettled(integrator: Integrator, given: Given, progress: Progress) -> Progress:
+    """The member moved back towards its start by a few of its last digits.
+
+    No orbit ever arrives at an equilibrium, but rounding can put it there. It would then stay
+    after the equilibrium has turned unstable.
+    """
+    system = integrator.system
+    (y, tangents), start = system.split(progress.y), system.equations.initial(given.values)
+    shift = jnp.sign(start - y) * _LAST_DIGITS * jnp.abs(y)
+    y = jnp.where(system.equations.course.is_still, y, y + shift)
+    return progress._replace(y=jnp.concatenate([y, tangents.ravel()]))
 
 
 def with_fed_found(integrator: Integrator, f: VectorField | None, progress: Progress) -> Progress:

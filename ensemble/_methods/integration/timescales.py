@@ -204,7 +204,7 @@ def _sources_of_states(dependencies: np.ndarray) -> list[Source]:
     is_driver = np.isin(labels, labels[acts_on_others])
     return [
         Source.TIME if is_clock else Source.DRIVER if drives else Source.NONE
-        for is_clock, drives in zip(~dependencies.any(axis=1), is_driver)
+        for is_clock, drives in zip(dependencies.sum(axis=1) == 0, is_driver)
     ]
 
 

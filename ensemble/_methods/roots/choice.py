@@ -163,8 +163,9 @@ class _ForTraced(Chooser):
 def find_interior(finder: Finder) -> tuple[Roots, np.ndarray]:
     """At most one root for each member of a block; and which members have several stable ones."""
     chosen = _ForBlock(finder).choose(finder.centres())
-    found = np.flatnonzero(~np.isnan(chosen.root.x[0]))
-    return finder.confirm(found, chosen.root.x[:, found]), chosen.is_multistable
+    x = np.asarray(chosen.root.x)
+    found = np.flatnonzero(~np.isnan(x[0]))
+    return finder.confirm(found, x[:, found]), chosen.is_multistable
 
 
 def trace_interior(

@@ -160,7 +160,7 @@ class Interior(OnEquations):
         else:
             coefficients = characteristic(shifted)
             is_stable, is_saddle = passes_routh(coefficients), coefficients[-1] < 0
-            slowest = jnp.abs([1.0, *coefficients][-2] / coefficients[-1])
+            slowest = jnp.abs([jnp.ones(()), *coefficients][-2] / coefficients[-1])
         return jnp.where(is_stable, 0.0, jnp.where(is_saddle, 2.0, 1.0)), slowest / rate
 
     def finish(self, given: Given, state: Hunt) -> dict[str, Array]:
@@ -194,7 +194,7 @@ def _has_one_root(equations: Equations) -> bool:
     a, b = 10 ** (random.uniform(-6, 6, (2, shape[0], 1)) + random.uniform(-1, 1, (2, *shape)))
     y, p = np.stack([a, (a + b) / 2, b]), random.uniform(0.1, 0.9, len(equations.params))
     with on_host(), jax.ensure_compile_time_eval():
-        f = np.asarray(jax.jit(jax.vmap(jax.vmap(lambda y: equations(0.0, y, p))))(y))
+        f = np.asarray(jax.jit(jax.vmap(jax.vmap(lambda y: equations(0.0, y, jnp.asarray(p)))))(y))
     return any(
         (np.abs(x[0] - 2 * x[1] + x[2]) <= 1e-12 * np.abs(x).sum(axis=0)).all() for x in (f, f / y)
     )
