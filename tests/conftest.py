@@ -28,6 +28,13 @@ def device(request, monkeypatch):
         monkeypatch.setattr(type(choice.PREFERRED), "kernel", OpenCl.kernel)
 
 
+def pytest_runtest_setup(item):
+    """Looking for a driver builds a kernel, so it waits until a test needs one."""
+    may_skip = item.get_closest_marker("needs_opencl") and not os.environ.get("CI")
+    if may_skip and (reason := OpenCl().absence()):
+        pytest.skip(reason)
+
+
 def pytest_generate_tests(metafunc):
     if metafunc.definition.get_closest_marker("also_opencl"):
         metafunc.parametrize(

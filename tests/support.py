@@ -10,18 +10,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ensemble._backends.opencl import OpenCl
-
 ROOT = Path(__file__).resolve().parent.parent
 
 #: Computed independently with SymPy and SciPy; the file's `method` says how.
 REFERENCE = json.loads((ROOT / "tests" / "data" / "reference.json").read_text())
 
-#: In CI a missing driver is a failure. PoCL takes a second or two to build each kernel.
-ON_OPENCL = [
-    pytest.mark.slow,
-    pytest.mark.skipif(not os.environ.get("CI") and bool(OpenCl().absence()), reason="no OpenCL"),
-]
+#: PoCL takes a second or two to build each kernel.
+ON_OPENCL = [pytest.mark.slow, pytest.mark.needs_opencl]
 
 
 def states_of(result):

@@ -95,15 +95,17 @@ def has_no_gpu() -> bool:
 def accelerators() -> list[tuple[Backend, str | None]]:
     """The back ends that may reach a GPU, the best first; each with why it does not, if so."""
     found = [] if jax.default_backend() == "cpu" else [(Xla(), Xla().absence())]
+    return [(OpenCl(), _why_opencl_has_no_gpu()), *found]
+
+
+def _why_opencl_has_no_gpu() -> str | None:
     try:
-        devices = hardware.chosen()
+        gpus = [device for device in hardware.found() if device.is_gpu]
+        if gpus and all(device.is_gpu for device in hardware.chosen()):
+            return None
     except DeviceError as error:
-        return [(OpenCl(), str(error)), *found]
-    if all(device.is_gpu for device in devices):
-        return [(OpenCl(), None), *found]
-    lacking = [x.name for x in hardware.found() if x.is_gpu and not x.has_float64]
-    reason = f"the OpenCL device {lacking[0]} has no float64" if lacking else "OpenCL has no GPU"
-    return [(OpenCl(), reason), *found]
+        return str(error)
+    return hardware.defects_of(gpus) or "OpenCL has no GPU"
 
 
 def run_loop(

@@ -65,7 +65,9 @@ def _listed() -> Iterator[dict[str, Any]]:
     except DeviceError as error:
         yield row("opencl", "none", "", str(error))
     for x in hardware.listed():
-        use = "in use" if x in chosen else "not in use" if x.has_float64 else "no float64"
+        use = "in use" if x in chosen else "not in use"
+        if defect := hardware.defect(x):
+            use = f"unusable, as it {defect}"
         use += ", but never by auto" * (x in chosen and not x.is_gpu)
         note = f"{x.platform}, {x.units} units, {x.memory / 1e9:.3g} GB; {use}"
         yield row("opencl", x.name, "GPU" if x.is_gpu else "CPU", note, x.number)

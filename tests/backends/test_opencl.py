@@ -176,6 +176,14 @@ def test_a_failed_build_is_explained(monkeypatch):
     opencl._built.cache_clear()
 
 
+def test_a_driver_that_fails_its_trial_is_refused_before_a_store_is_made(monkeypatch, tmp_path):
+    monkeypatch.setattr(hardware, "_TRIAL_KERNEL", "no such thing")
+    monkeypatch.setattr(hardware, "_failed_trial", hardware._failed_trial.__wrapped__)
+    with pytest.raises(en.InputError, match="cannot build kernels.*error:.*install your GPU's"):
+        logistic(5, store=tmp_path / "s")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_device_without_float64_is_refused_before_a_store_is_made(monkeypatch, tmp_path):
     pretend(monkeypatch, has_float64=False, name="Thin GPU")
     with pytest.raises(en.InputError, match="Thin GPU has no float64"):

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from cli_support import rows
 
 import ensemble as en
 from ensemble._backends import choice
-from ensemble._backends.opencl import hardware
+from ensemble._backends.opencl import OpenCl, hardware
 from ensemble._backends.simd import Simd
 from ensemble._core import machine
 from ensemble._core.errors import DeviceError
@@ -184,34 +185,63 @@ def test_a_resumed_store_does_not_move_to_the_card(with_card, tmp_path):
     assert decay(store=tmp_path).backend == "fused"
 
 
-def device(number, name, platform="A", is_gpu=True, has_float64=True, is_discrete=True):
+CANNOT_BUILD = "has a driver that cannot build kernels"
+
+
+def device(number, name, driver=0, is_gpu=True, has_float64=True, is_discrete=True, builds=True):
+    """All drivers have the same name. A device's handle is the outcome of its trial build."""
     kind = is_gpu, has_float64, is_discrete
-    return hardware.Device(number, name, platform, *kind, 8, 2**30, 2**28, None)
+    handle = None if builds else CANNOT_BUILD
+    return hardware.Device(number, name, "Vendor", driver, *kind, 8, 2**30, 2**28, handle)
 
 
-def test_the_best_drivers_cards_share_a_sweep(monkeypatch):
-    devices = (
+@pytest.fixture
+def with_devices(monkeypatch):
+    monkeypatch.setattr(hardware, "_failed_trial", lambda handle: handle)
+    return lambda *devices: monkeypatch.setattr(hardware, "found", lambda: devices)
+
+
+def test_the_best_drivers_cards_share_a_sweep(with_devices, monkeypatch):
+    with_devices(
         device(0, "processor", is_gpu=False),
         device(1, "integrated", is_discrete=False),
         device(2, "card"),
         device(3, "twin"),
-        device(4, "card", platform="B"),
+        device(4, "card", driver=1),
         device(5, "thin", has_float64=False),
+        device(6, "too new", builds=False),
     )
-    monkeypatch.setattr(hardware, "found", lambda: devices)
     assert [x.number for x in hardware.chosen()] == [2, 3]
     monkeypatch.setenv(hardware.VARIABLE, "4, 1")
     assert [x.number for x in hardware.chosen()] == [4, 1]
 
 
+def test_a_driver_that_cannot_build_is_never_shown_as_usable(with_devices, monkeypatch):
+    def notes():
+        return list(rows("devices").query("backend == 'opencl' and number != ''").note)
+
+    broken = device(0, "processor", is_gpu=False, builds=False)
+    with_devices(broken)
+    assert CANNOT_BUILD in OpenCl().absence()
+    with_devices(broken, device(1, "processor", driver=1, is_gpu=False))
+    assert [x.number for x in hardware.chosen()] == [1] and OpenCl().absence() is None
+    assert f"unusable, as it {CANNOT_BUILD}" in notes()[0] and "; in use" in notes()[1]
+    monkeypatch.setenv(hardware.VARIABLE, "0,1")
+    assert CANNOT_BUILD in OpenCl().absence()
+
+
 @pytest.mark.parametrize(
     ("others", "reason"),
-    [((), "no GPU"), ((device(1, "Thin", has_float64=False),), "Thin has no float64")],
+    [
+        ((), "no GPU"),
+        ((device(1, "Thin", has_float64=False),), "Thin has no float64"),
+        ((device(1, "New", builds=False),), f"New {CANNOT_BUILD}"),
+    ],
 )
-def test_auto_never_takes_opencl_on_a_cpu(others, reason, with_card, monkeypatch):
+def test_auto_never_takes_opencl_on_a_cpu(others, reason, with_card, with_devices, monkeypatch):
     with_card()
     monkeypatch.setattr(probe, "accelerators", choice.accelerators)
-    monkeypatch.setattr(hardware, "found", lambda: (device(0, "PoCL", is_gpu=False), *others))
+    with_devices(device(0, "PoCL", is_gpu=False), *others)
     result = decay()
     assert result.backend == "fused" and reason in result.backend_reason
 

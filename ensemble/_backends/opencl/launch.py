@@ -5,14 +5,13 @@ import functools
 import math
 import queue
 import threading
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyopencl as cl
 
-from ensemble._backends.opencl import source
+from ensemble._backends.opencl import driver, source
 from ensemble._backends.opencl.hardware import Device
 from ensemble._backends.program import Program
 from ensemble._core.errors import DeviceError
@@ -37,12 +36,6 @@ _MOST_UNBUDGETED = 2**33
 _MEMORY_SHARE = 0.5
 #: Small buffers are all this long, so that they need not be made again.
 _FEWEST_WORDS = 2**13
-_OUT_OF_MEMORY = (
-    cl.status_code.MEM_OBJECT_ALLOCATION_FAILURE,
-    cl.status_code.OUT_OF_RESOURCES,
-    cl.status_code.OUT_OF_HOST_MEMORY,
-    cl.status_code.INVALID_BUFFER_SIZE,
-)
 
 
 class _Stream:
@@ -92,16 +85,10 @@ def _explained(device: Device) -> Iterator[None]:
     try:
         yield
     except cl.Error as error:
-        lines = str(error).splitlines()
-        errors = [line.strip() for line in lines if "error:" in line]
-        cause = "; ".join([*dict.fromkeys(lines[0].split(" - ")), *errors[:1]])
-        what = "ran out of memory" if _code(error) in _OUT_OF_MEMORY else "failed"
-        what = "could not build the kernel" if "BUILD_PROGRAM" in lines[0] else what
+        what = "ran out of memory" if driver.is_out_of_memory(error) else "failed"
+        what = "could not build the kernel" if driver.is_failed_build(error) else what
+        cause = driver.cause_of(error)
         raise DeviceError(f"the OpenCL device {device.name} {what} ({cause})") from error
-
-
-def _code(error: Any) -> int | None:
-    return getattr(error.args[0], "code", lambda: None)()
 
 
 class _Built:
@@ -109,8 +96,7 @@ class _Built:
 
     def __init__(self, code: source.KernelSource, step_work: int, device: Device) -> None:
         context = _context(device)
-        with warnings.catch_warnings(action="ignore", category=cl.CompilerWarning):
-            self._program = cl.Program(context, code.text).build(["-w"])
+        self._program = driver.build(context, code.text)
         flags = cl.mem_flags.READ_ONLY | cl.mem_flags.COPY_HOST_PTR
         self.tables, self._device = cl.Buffer(context, flags, hostbuf=code.tables), device
         #: A kernel object holds its arguments, so each stream has its own.
@@ -205,7 +191,7 @@ class DeviceKernel:
                 yield self._run(stream, members, columns, settings, marks)
                 first += most
             except cl.Error as error:  # Other programs may hold much of the memory.
-                if _code(error) not in _OUT_OF_MEMORY or most == 1:
+                if not driver.is_out_of_memory(error) or most == 1:
                     raise
                 stream.buffers.clear()
                 most //= 2
