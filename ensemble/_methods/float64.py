@@ -45,7 +45,10 @@ def _lower(context: Any, *args: Any, fn: Callable) -> Any:
         return mlir.lower_fun(fn, multiple_results=True)(context, *args)
 
 
-def _batch(args: Any, axes: Any, *, fn: Callable) -> tuple[list[Array], list[int]]:
+def _batch(axis_data: Any, args: Any, axes: Any, *, fn: Callable) -> tuple[list[Array], list[Any]]:
+    if all(axis is None for axis in axes):  # JAX asks even if no argument is mapped.
+        results = in_float64(fn, *args)
+        return results, [None] * len(results)
     results = in_float64(functools.partial(_mapped, fn, tuple(axes)), *args)
     return results, [0] * len(results)
 
@@ -66,5 +69,5 @@ def _differentiate(primals: Any, tangents: Any, *, fn: Callable) -> tuple[list[A
 
 
 mlir.register_lowering(_primitive, _lower)
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _differentiate

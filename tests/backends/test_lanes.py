@@ -214,6 +214,14 @@ def test_what_cannot_be_compiled_is_named(fn, fault):
         compiled(fn, [[1.0], [2.0]])
 
 
+def test_a_kernel_has_no_typed_pointer():
+    """llvmlite is to drop them. The product with a matrix brings in the code for whole rows."""
+    matrix = np.arange(1.0, 901.0).reshape(30, 30)
+    program = trace(Map(lambda v: matrix @ jnp.arctan(v)), 30, jax.tree.structure(()), False)
+    text = str(write(program, host()).module)
+    assert "product" in text and "ptr" in text and "*" not in text
+
+
 def integrator_program(model):
     chosen = plan(definition_of(model).equations, 0.0, 50.0)
     loop = Trajectory(chosen.integrator(System(definition_of(model).equations), is_fused=True))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from ensemble._backends.simd.vectors import F64, I32, I64, Scope, VectorBuilder
+from ensemble._backends.simd.vectors import F64, I32, I64, POINTER, Scope, VectorBuilder
 from ensemble._tracing.scalars.bundles import buffered
 from ensemble._tracing.scalars.graph import Node, Table, ancestors
 
@@ -25,21 +25,16 @@ class RowBuilder(VectorBuilder):
     def buffer(self, length: int) -> ir.Value:
         """Room for a bundle."""
         self.taken += length
-        start = self.gep(self._space, [I64((self.taken - length) * self.width)])
-        return self.bitcast(start, self.types["f"].as_pointer())
-
-    def slot(self, buffer: ir.Value, index: ir.Value, kind: str) -> ir.Value:
-        """The address of one element."""
-        return self.bitcast(self.gep(buffer, [index]), self.types[kind].as_pointer())
+        return self.vector_at(self._space, I64(self.taken - length))
 
     def fill(self, buffer: ir.Value, node: Node, element: Callable[[ir.Value], ir.Value]) -> None:
         """Write each element of a buffer for a bundle like `node`."""
         with self.counting(I64(node.length)) as index:
-            self.store(element(index), self.slot(buffer, index, node.kind))
+            self.store(element(index), self.vector_at(buffer, index))
 
     def item(self, node: Node, value: ir.Value, index: ir.Value) -> ir.Value:
         """One element of a node's value. A scalar is every element of itself."""
-        return self.load(self.slot(value, index, node.kind)) if node.length else value
+        return self.load_vector(value, index, node.kind) if node.length else value
 
     def compute(self, roots: Iterable[Node], scope: Scope) -> list[ir.Value]:
         roots = list(roots)
@@ -55,7 +50,7 @@ class RowBuilder(VectorBuilder):
             elif node.op == "pack":
                 scope[node] = self.buffer(node.length)
                 for i, arg in enumerate(node.args):
-                    self.store(scope[arg], self.slot(scope[node], I64(i), node.kind))
+                    self.store(scope[arg], self.vector_at(scope[node], I64(i)))
             elif not node.length:
                 scope[node] = self.instruction(node, [scope[arg] for arg in node.args])
             elif node in kept:
@@ -84,11 +79,10 @@ class RowBuilder(VectorBuilder):
 
     def _entry(self, array: np.ndarray, index: ir.Value) -> ir.Value:
         """A number from a constant array, in every lane."""
-        type_ = self.types["f" if array.dtype.kind == "f" else "i"]
-        first = I64(array.ctypes.data).inttoptr(type_.element.as_pointer())
-        single = self.insert_element(
-            type_(ir.Undefined), self.load(self.gep(first, [index])), I32(0)
-        )
+        kind = "f" if array.dtype.kind == "f" else "i"
+        type_, first = self.types[kind], I64(array.ctypes.data).inttoptr(POINTER)
+        number = self.load_number(first, index, kind)
+        single = self.insert_element(type_(ir.Undefined), number, I32(0))
         return self.shuffle_vector(
             single, type_(ir.Undefined), ir.VectorType(I32, self.width)(None)
         )
@@ -130,9 +124,7 @@ class RowBuilder(VectorBuilder):
         name = f"product{node.value.digest}x{rows}"
         function: Any = self.module.globals.get(name)
         if function is None:
-            function = ir.Function(
-                self.module, ir.FunctionType(ir.VoidType(), [vector.type] * 2), name
-            )
+            function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [POINTER] * 2), name)
             RowBuilder(function, self.width, self._sums, None)._multiply(self.arrays[node.value])
         self.call(function, [vector, result])
         return result
@@ -143,7 +135,7 @@ class RowBuilder(VectorBuilder):
         with self.counting(I64(blocks)) as block:
 
             def following(column: ir.Value, *sums: ir.Value) -> list:
-                x = self.load(self.gep(vector, [column]))
+                x = self.load_vector(vector, column, "f")
                 first = self.mul(self.add(self.mul(block, I64(columns)), column), I64(height))
                 entries = (self._entry(table, self.add(first, I64(i))) for i in range(height))
                 products = (self.fmul(entry, x, flags=("contract",)) for entry in entries)
@@ -153,7 +145,6 @@ class RowBuilder(VectorBuilder):
                 columns, [ir.VectorType(F64, self.width)(None)] * height, following
             )
             for i, total in enumerate(sums):
-                self.store(
-                    total, self.gep(result, [self.add(self.mul(block, I64(height)), I64(i))])
-                )
+                row = self.add(self.mul(block, I64(height)), I64(i))
+                self.store(total, self.vector_at(result, row))
         self.ret_void()

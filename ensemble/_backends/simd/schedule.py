@@ -17,24 +17,24 @@ from llvmlite import ir
 
 from ensemble._backends.program import Program, work
 from ensemble._backends.simd.rows import RowBuilder
-from ensemble._backends.simd.vectors import F64, I8, I64, Scope
+from ensemble._backends.simd.vectors import I8, I64, POINTER, Scope
 from ensemble._tracing.scalars.bundles import whole
 from ensemble._tracing.scalars.graph import Node, ancestors
 
-#: The kernel's arguments, in order.
+#: The kernel's arguments, in order. The arrays hold floats, unless another type is named.
 ARGUMENTS = {
     "count": I64,
-    "shared": F64.as_pointer(),  # (inputs,)
+    "shared": POINTER,  # (inputs,)
     "num_varying": I64,
-    "varying": I64.as_pointer(),  # (num_varying,) positions among the inputs
-    "columns": F64.as_pointer(),  # (num_varying, count)
-    "results": F64.as_pointer(),  # (results, count)
+    "varying": POINTER,  # (num_varying,) integers: positions among the inputs
+    "columns": POINTER,  # (num_varying, count)
+    "results": POINTER,  # (results, count)
     "num_marks": I64,
-    "marks": F64.as_pointer(),  # (num_marks + 1,), ending in NaN, which is never reached
-    "samples": F64.as_pointer(),  # (samples, count, num_marks)
-    "handover": F64.as_pointer(),  # (handover, count)
-    "scratch": F64.as_pointer(),  # Zeroed, and aligned for vectors.
-    "stop": I8.as_pointer(),
+    "marks": POINTER,  # (num_marks + 1,), ending in NaN, which is never reached
+    "samples": POINTER,  # (samples, count, num_marks)
+    "handover": POINTER,  # (handover, count)
+    "scratch": POINTER,  # Zeroed, and aligned for vectors.
+    "stop": POINTER,  # One byte.
 }
 
 
@@ -58,39 +58,37 @@ class _Schedule:
     def __init__(self, program: Program, builder: RowBuilder) -> None:
         self.program, self.b = program, builder
         self.args = dict(zip(ARGUMENTS, builder.function.args))
-        self.inputs = builder.alloca(ir.VectorType(F64, builder.width), len(program.inputs))
-        self.inputs.align = 64
+        self.inputs = builder.reserve(builder.types["f"], len(program.inputs))
         self.state = [
             builder.buffer(x.length) if x.length else builder.vector_slot(x.kind)
             for x in program.state
         ]
         self.member, self.row, self.mark = map(builder.vector_slot, "iif")
-        self.next_member, self.occupied = builder.alloca(I64), builder.alloca(builder.mask_type)
-        self.fresh = builder.alloca(builder.mask_type)
+        self.next_member, self.occupied = builder.reserve(I64), builder.reserve(builder.mask_type)
+        self.fresh = builder.reserve(builder.mask_type)
 
     def write(self) -> None:
         b = self.b
         b.store(I64(0), self.next_member)
         b.store(b.mask_type(0), self.occupied)
         with b.counting(I64(len(self.program.inputs))) as i, b.each_lane(b.mask_type(-1)) as lane:
-            b.store(b.load(self._at("shared", i)), b.lane_of(b.gep(self.inputs, [i]), lane))
+            value = b.load_number(self.args["shared"], i, "f")
+            b.store(value, b.number_at(b.vector_at(self.inputs, i), lane))
         refill = b.append_basic_block("refill")
         b.branch(refill)
         b.position_at_end(refill)
         self._review()
         self._retire()
         self._admit()
-        is_stopped = b.trunc(b.load_atomic(self.args["stop"], "monotonic", 1), ir.IntType(1))
+        stop = b.load_atomic(self.args["stop"], "monotonic", align=1, typ=I8)
+        is_stopped = b.trunc(stop, ir.IntType(1))
         with b.if_then(b.or_(is_stopped, b.not_(b.any(b.load(self.occupied))))):
             b.ret_void()
         self._step(self._start(), refill)
 
-    def _at(self, argument: str, index: ir.Value) -> ir.Value:
-        return self.b.gep(self.args[argument], [index])
-
     def _load(self) -> Scope:
         b = self.b
-        inputs = [b.load(b.gep(self.inputs, [I64(i)])) for i in range(len(self.program.inputs))]
+        inputs = [b.load_vector(self.inputs, I64(i), "f") for i in range(len(self.program.inputs))]
         state = [x if node.length else b.load(x) for node, x in zip(self.program.state, self.state)]
         return dict(zip([*self.program.inputs, *self.program.state], [*inputs, *state]))
 
@@ -126,7 +124,7 @@ class _Schedule:
         while i < len(nodes):
             length = nodes[i].args[0].length if nodes[i].op == "element" else 0
             bundle = whole(nodes[i : i + length])
-            (value,), start = b.compute([bundle or nodes[i]], scope), b.gep(buffer, [I64(i)])
+            (value,), start = b.compute([bundle or nodes[i]], scope), b.vector_at(buffer, I64(i))
             if bundle:
                 b.fill(start, bundle, functools.partial(b.item, bundle, value))
             else:
@@ -139,7 +137,7 @@ class _Schedule:
         b = self.b
 
         def copy(i: ir.Value) -> None:
-            b.store(b.load(b.lane_of(b.gep(staged, [i]), lane)), to(i))
+            b.store(b.load_number(b.vector_at(staged, i), lane, "f"), to(i))
 
         if count > _MOST_WRITTEN_OUT:
             with b.counting(I64(count)) as i:
@@ -150,9 +148,9 @@ class _Schedule:
     def _deliver(self, nodes: list[Node], argument: str, lanes: ir.Value, scope: Scope) -> None:
         b, staged = self.b, self._staged(nodes, scope)
         with b.each_lane(lanes) as lane:
-            first = self._at(argument, b.load(b.lane_of(self.member, lane)))
+            first = b.number_at(self.args[argument], b.load_number(self.member, lane, "i"))
             self._write(
-                staged, len(nodes), lane, lambda i: b.gep(first, [b.mul(i, self.args["count"])])
+                staged, len(nodes), lane, lambda i: b.number_at(first, b.mul(i, self.args["count"]))
             )
 
     def _retire(self) -> None:
@@ -173,20 +171,22 @@ class _Schedule:
             member = b.load(self.next_member)
             with b.if_then(b.icmp_signed("<", member, self.args["count"]), likely=True):
                 b.store(b.add(member, I64(1)), self.next_member)
-                b.store(member, b.lane_of(self.member, lane))
+                b.store(member, b.number_at(self.member, lane))
                 bit = b.shl(b.mask_type(1), b.trunc(lane, b.mask_type))
                 b.store(b.or_(b.load(self.fresh), bit), self.fresh)
                 if self.program.reached is not None:
                     self._set_row(lane, I64(0))
                 with b.counting(self.args["num_varying"]) as i:
-                    value = b.load(self._at("columns", b.add(b.mul(i, self.args["count"]), member)))
-                    slot = b.gep(self.inputs, [b.load(self._at("varying", i))])
-                    b.store(value, b.lane_of(slot, lane))
+                    place = b.add(b.mul(i, self.args["count"]), member)
+                    value = b.load_number(self.args["columns"], place, "f")
+                    slot = b.vector_at(self.inputs, b.load_number(self.args["varying"], i, "i"))
+                    b.store(value, b.number_at(slot, lane))
         b.store(b.or_(b.load(self.occupied), b.load(self.fresh)), self.occupied)
 
     def _set_row(self, lane: ir.Value, row: ir.Value) -> None:
-        self.b.store(row, self.b.lane_of(self.row, lane))
-        self.b.store(self.b.load(self._at("marks", row)), self.b.lane_of(self.mark, lane))
+        b = self.b
+        b.store(row, b.number_at(self.row, lane))
+        b.store(b.load_number(self.args["marks"], row, "f"), b.number_at(self.mark, lane))
 
     def _start(self) -> Scope:
         """Start the new members, and compute all that a step needs but does not change."""
@@ -254,10 +254,11 @@ class _Schedule:
         staged = self._staged(program.samples, {**scope, program.mark: mark})
         plane = b.mul(self.args["count"], self.args["num_marks"])
         with b.each_lane(due) as lane:
-            row, member = (b.load(b.lane_of(slot, lane)) for slot in (self.row, self.member))
-            first = self._at("samples", b.add(b.mul(member, self.args["num_marks"]), row))
+            row, member = (b.load_number(slot, lane, "i") for slot in (self.row, self.member))
+            place = b.add(b.mul(member, self.args["num_marks"]), row)
+            first = b.number_at(self.args["samples"], place)
             self._write(
-                staged, len(program.samples), lane, lambda i: b.gep(first, [b.mul(i, plane)])
+                staged, len(program.samples), lane, lambda i: b.number_at(first, b.mul(i, plane))
             )
             self._set_row(lane, b.add(row, I64(1)))
         b.branch(test)

@@ -9,6 +9,8 @@ from llvmlite import ir
 from ensemble._tracing.scalars.graph import Node
 
 F64, I64, I32, I8, I1 = ir.DoubleType(), *map(ir.IntType, (64, 32, 8, 1))
+#: Pointers are opaque, so each load and each offset names the type that it means.
+POINTER = ir.PointerType()
 _ELEMENTS = {"f": F64, "i": I64, "b": I1}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _INTRINSICS = {"fabs", "sqrt", "floor", "round", "roundeven", "copysign", "fma"}
@@ -35,16 +37,35 @@ class VectorBuilder(ir.IRBuilder):
         self.mask_type = ir.IntType(width)
         self._scratch = [self.vector_slot("f") for _ in range(3)]
 
+    def reserve(self, type_: ir.Type, count: int | None = None) -> ir.Value:
+        """Stack memory, which remembers its type for `load`. Call it in the entry block."""
+        slot = self.alloca(type_, count)
+        slot.type = POINTER  # llvmlite still gives it a typed pointer.
+        if isinstance(type_, ir.VectorType):
+            slot.align = 64
+        return slot
+
     def vector_slot(self, kind: str) -> ir.Value:
         """Zeroed stack memory for one vector. Call it in the entry block."""
-        slot = self.alloca(self.types[kind])
-        slot.align = 64
+        slot = self.reserve(self.types[kind])
         self.store(ir.Constant(self.types[kind], None), slot)
         return slot
 
-    def lane_of(self, slot: ir.Value, lane: ir.Value) -> ir.Value:
-        """The address of one lane of a vector of floats or integers in memory."""
-        return self.gep(self.bitcast(slot, slot.type.pointee.element.as_pointer()), [lane])
+    def number_at(self, first: ir.Value, index: ir.Value) -> ir.Value:
+        """The address of a float or an integer in an array, or of one lane of a vector."""
+        return self.gep(first, [index], source_etype=F64)
+
+    def vector_at(self, first: ir.Value, index: ir.Value) -> ir.Value:
+        """The address of a vector in an array. Every kind takes the room of a vector of floats."""
+        return self.gep(first, [index], source_etype=self.types["f"])
+
+    def load_number(self, first: ir.Value, index: ir.Value, kind: str) -> ir.Value:
+        """The float or integer at `number_at`."""
+        return self.load(self.number_at(first, index), typ=_ELEMENTS[kind])
+
+    def load_vector(self, first: ir.Value, index: ir.Value, kind: str) -> ir.Value:
+        """The vector at `vector_at`."""
+        return self.load(self.vector_at(first, index), typ=self.types[kind])
 
     def bits(self, mask: ir.Value) -> ir.Value:
         """A vector of booleans as one integer."""
@@ -133,7 +154,7 @@ class VectorBuilder(ir.IRBuilder):
         """Entries of an array that the program keeps alive, so its address can be in the code."""
         first, shift = (_Splat(self.types["i"], I64(x)) for x in (table.ctypes.data, 3))
         addresses = self.add(self.shl(positions, shift), first)
-        pointers = self.inttoptr(addresses, ir.VectorType(type_.element.as_pointer(), self.width))
+        pointers = self.inttoptr(addresses, ir.VectorType(POINTER, self.width))
         name = f"llvm.masked.gather.v{self.width}{type_.element.intrinsic_name}.v{self.width}p0"
         every = _Splat(self.types["b"], I1(1))
         return self._call(name, type_, [pointers, I32(8), every, ir.Constant(type_, None)])
@@ -146,8 +167,8 @@ class VectorBuilder(ir.IRBuilder):
             for slot, value in zip((result, *slots), (otherwise, *args)):
                 self.store(value, slot)
             with self.each_lane(bits) as lane:
-                scalars = [self.load(self.lane_of(slot, lane)) for slot in slots]
-                self.store(self._call(name, F64, scalars), self.lane_of(result, lane))
+                scalars = [self.load_number(slot, lane, "f") for slot in slots]
+                self.store(self._call(name, F64, scalars), self.number_at(result, lane))
             called, called_in = self.load(result), self.block
         merged = self.phi(otherwise.type)
         merged.add_incoming(otherwise, before)
