@@ -69,15 +69,12 @@ def choose_backend(
         if requested is None:
             reason = PREFERRED.drawback(signature) or PREFERRED.refusal(signature)
             return Choice(GENERAL if reason else PREFERRED, reason)
-        if reason := requested.refusal(signature) or (None if is_remote else requested.absence()):
-            raise refused(requested, reason)
+        if reason := requested.refusal(signature):
+            asked = keyword("backend", requested.name) + f" was asked for, but {reason}. "
+            raise InputError(asked + "Use " + keyword("backend", "auto") + ".")
+        if not is_remote and (reason := requested.absence()):
+            raise DeviceError(reason)
     return Choice(requested)
-
-
-def refused(backend: Backend, reason: object) -> InputError:
-    """The error for a back end that was asked for, and cannot do the work."""
-    asked = keyword("backend", backend.name) + f" was asked for, but {reason}. "
-    return InputError(asked + "Use " + keyword("backend", "auto") + ".")
 
 
 def may_accelerate() -> bool:
@@ -104,7 +101,7 @@ def _why_opencl_has_no_gpu() -> str | None:
         if gpus and all(device.is_gpu for device in hardware.chosen()):
             return None
     except DeviceError as error:
-        return str(error)
+        return error.reason
     return hardware.defects_of(gpus) or "OpenCL has no GPU"
 
 

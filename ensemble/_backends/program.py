@@ -57,6 +57,12 @@ class Program:
         """About how many instructions a step takes."""
         return work(x for x in ancestors(self.step) if x.level == PER_STEP)
 
+    @property
+    def sample_work(self) -> int:
+        """About how many instructions the samples at one mark take, with their writing."""
+        stepped = dict.fromkeys(ancestors(self.step))
+        return work(ancestors(self.samples, known=stepped)) + len(self.samples)
+
     def fixed_in_steps(self) -> list[Node]:
         """All that a step needs but does not change."""
         hot = ancestors([*self.step, self.is_running, *self.samples])

@@ -63,7 +63,7 @@ def _listed() -> Iterator[dict[str, Any]]:
     try:
         chosen = hardware.chosen()
     except DeviceError as error:
-        yield row("opencl", "none", "", str(error))
+        yield row("opencl", "none", "", error.reason)
     for x in hardware.listed():
         use = "in use" if x in chosen else "not in use"
         if defect := hardware.defect(x):

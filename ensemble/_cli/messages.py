@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from ensemble._cli.advice import reworded
-from ensemble._core.errors import EnsembleWarning, InputError
+from ensemble._core.errors import DeviceError, EnsembleWarning, InputError
 from ensemble._core.hints import message_of
 
 FAILED, MISTAKE, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
@@ -93,7 +93,8 @@ def _verdict(error: BaseException, options: Collection[str]) -> tuple[int, str]:
             return INTERRUPTED, "Interrupted."
         cause = cause.__context__
     if isinstance(error, InputError):
-        return MISTAKE, f"Error: {reworded(message_of(error), options)}"
+        status = FAILED if isinstance(error, DeviceError) else MISTAKE
+        return status, f"Error: {reworded(message_of(error), options)}"
     if isinstance(error, RunError):
         return FAILED, f"Error: {error}"
     if isinstance(error, BrokenPipeError):

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble._backends.choice import refused
 from ensemble._backends.protocol import Backend
-from ensemble._core.errors import DeviceError
+from ensemble._core.errors import DeviceError, DeviceResetError
 from ensemble._core.loop import Members
 from ensemble._core.spaces import Space
 from ensemble._core.status import count_statuses
@@ -70,6 +69,8 @@ class Job:
     backend: Backend
     #: What computes a block if the back end's device fails.
     spare: Backend | None = None
+    #: The reason for each reset of the device. After the first, the spare does every block.
+    _resets: list[str] = dataclasses.field(default_factory=list, init=False, compare=False)
 
     def run(self, columns: np.ndarray, stop: np.ndarray) -> Results:
         """The task's results for members with these values of the space's names."""
@@ -83,12 +84,20 @@ class Job:
     def compute(self, block: Block, stop: np.ndarray) -> tuple[Results, str]:
         """A block's results; and if the spare back end computed them, why."""
         columns = self.space._columns(block.start, block.stop)
+        if self._resets:
+            return self._on_spare(columns, stop), self._resets[0]
         try:
             return self.run(columns, stop), ""
         except DeviceError as error:
             if self.spare is None:
-                raise refused(self.backend, error) from error
-            return Job(self.task, self.space, self.spare).run(columns, stop), str(error)
+                raise
+            if isinstance(error, DeviceResetError):
+                self._resets.append(error.reason)
+            return self._on_spare(columns, stop), error.reason
+
+    def _on_spare(self, columns: np.ndarray, stop: np.ndarray) -> Results:
+        assert self.spare is not None
+        return Job(self.task, self.space, self.spare).run(columns, stop)
 
 
 def block_size(job: Job, blocks: int, growth: int = 1) -> int:

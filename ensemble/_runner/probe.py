@@ -4,7 +4,7 @@ import concurrent.futures as futures
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from ensemble._backends.protocol import Backend
 from ensemble._core.errors import DeviceError
 from ensemble._runner import threads
 from ensemble._runner.blocks import Job, Results, block_size
+
+T = TypeVar("T")
 
 #: The seconds that a sweep must need on the CPU, for a GPU's start and build to be worth trying,
 _LONG = 20.0
@@ -60,7 +62,11 @@ def accelerated(job: Job, on_cpu: Choice, only: str | None = None) -> Choice:
     if size / reference.rate < _LONG:
         return staying("the sweep is too short to try a GPU")
     deadline, reasons = time.monotonic() + _PATIENCE * size / reference.rate, list[str]()
-    for backend, reason in accelerators():
+    try:
+        candidates = _before(deadline, accelerators)  # Each driver has to build a small kernel.
+    except TimeoutError:
+        return staying("the GPU's driver took too long to start")
+    for backend, reason in candidates:
         if only not in (None, backend.name):
             continue
         reason = reason or backend.refusal(job.task.signature(backend))
@@ -91,14 +97,14 @@ def _tried(
     try:
         return _before(deadline, attempt)
     except DeviceError as error:
-        return False, str(error)
+        return False, error.reason
     except TimeoutError:
         return False, f"{backend.name} on the GPU took too long to start"
     finally:
         stop[0] = 1
 
 
-def _before(deadline: float, fn: Callable[[], tuple[bool, str]]) -> tuple[bool, str]:
+def _before(deadline: float, fn: Callable[[], T]) -> T:
     """A driver's build cannot be interrupted, but it need not be waited for."""
     future = threads.detached(fn)
     while not future.done() and time.monotonic() < deadline:

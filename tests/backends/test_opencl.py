@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from cli_support import rows
+from cli_support import rows, run
 from support import ON_OPENCL, run_python
 
 import ensemble as en
 from ensemble._analyses.simulate import Simulation
-from ensemble._backends import opencl
 from ensemble._backends.opencl import OpenCl, hardware, source
+from ensemble._backends.opencl.budget import Budget
 from ensemble._backends.program import program_for
 
 pytestmark = ON_OPENCL
@@ -79,7 +79,7 @@ def test_counts_beside_the_size_of_a_group(count):
 @pytest.mark.parametrize("budget", [1, 7])
 def test_launches_that_are_cut_short_change_no_bit(budget, monkeypatch):
     whole, seen = busy("opencl"), launches(monkeypatch)
-    monkeypatch.setattr(launch._Built, "budget", lambda *_: budget)
+    monkeypatch.setattr(launch._Built, "budget", lambda *_: (budget, budget))
     xr.testing.assert_identical(busy("opencl"), whole)
     assert len(seen) > 100 / budget and len(set(seen)) > 5  # Fewer and fewer members go on.
     xr.testing.assert_allclose(
@@ -92,28 +92,45 @@ def test_a_large_community_is_parked_with_its_rows(monkeypatch):
     model = en.Model(
         lambda t, u, p: u * (p.r - matrix @ u), {f"n{i}": 0.1 for i in range(30)}, {"r": 1.0}
     )
-    monkeypatch.setattr(launch._Built, "budget", lambda *_: 3)
+    monkeypatch.setattr(launch._Built, "budget", lambda *_: (3, 1))
     result = en.simulate(model, en.grid(r=[1.0, 2.0]), t=[1.0, 80.0], backend="opencl")
     settled = np.linalg.solve(matrix, np.ones(30))
     np.testing.assert_allclose(result.n7[:, 1], settled[7] * result.r, rtol=1e-5)
 
 
 def test_the_budget_follows_the_time_that_steps_took():
-    device = hardware.chosen()[0]
-    task = Simulation(LOGISTIC, 1.0, 0.0, "opencl")
-    built = launch._Built(source.emit(program_for(task.signature(OpenCl()))), 10**6, device)
+    steps = Budget(instructions=10**6, width=256)
     threads = 61 * 2**8
     for _ in range(9):  # Each step of all threads takes a millisecond.
-        budget = built.budget(threads)
-        built.learn(threads, budget * 2**8, budget * 1e-3)
-    assert built.budget(threads) == pytest.approx(95, abs=5)
-    built.learn(threads, 2 * 2**8, 1e-9)  # Members that end at once prove no speed.
-    assert built.budget(threads) == pytest.approx(95, abs=5)
+        allowed = steps.allowed(threads)
+        steps.learn(threads, allowed * 2**8, allowed * 1e-3)
+    assert steps.allowed(threads) == pytest.approx(95, abs=5)
+    steps.learn(threads, 2 * 2**8, 1e-9)  # Members that end at once prove no speed.
+    assert steps.allowed(threads) == pytest.approx(95, abs=5)
     for _ in range(9):  # Nor does a lone straggler, for a launch that is full.
-        built.learn(1, built.budget(1), built.budget(1) * 1e-6)
-    assert built.budget(1) == pytest.approx(1e5, abs=1) and built.budget(threads) <= 100
-    built.learn(threads, 100 * 2**8, 1.0)
-    assert built.budget(threads) == pytest.approx(10, abs=1)
+        steps.learn(1, steps.allowed(1), steps.allowed(1) * 1e-6)
+    assert steps.allowed(1) == pytest.approx(1e5, abs=1) and steps.allowed(threads) <= 100
+    steps.learn(threads, 100 * 2**8, 1.0)
+    assert steps.allowed(threads) == pytest.approx(10, abs=1)
+
+
+@pytest.mark.parametrize("calls", [[slice(None)], [slice(-1), slice(-1, None)]], ids=["one", "two"])
+def test_quick_saved_times_do_not_lengthen_later_launches(calls, monkeypatch):
+    """On a pretended clock a step takes a millisecond, and saving a time a thousandth of that."""
+    lengths, learn = [], launch._Built.learn
+
+    def timed(built, threads, tally, _):
+        lengths.append(1e-3 * tally[source.STEPS] + 1e-6 * tally[source.MARKS])
+        learn(built, threads, tally, lengths[-1])
+
+    monkeypatch.setattr(launch._Built, "learn", timed)
+    pretend(monkeypatch, name=f"Slow in {len(calls)} calls", units=10**5)
+    spring = en.Model(lambda t, u, p: (u.v, -u.x), {"x": 1.0, "v": 0.0}, nonnegative=False)
+    times = np.append(np.linspace(0, 0.5, 8000), 1000.0)
+    for part in calls:
+        result = en.simulate(spring, t=times[part], rtol=1e-9, backend="opencl")
+        np.testing.assert_allclose(result.x, np.cos(times[part]), atol=1e-5)
+    assert sum(lengths) > 2 and 0.09 < max(lengths) < 0.11
 
 
 @pytest.mark.parametrize("backend", ["opencl", "fused"])
@@ -170,10 +187,54 @@ def test_a_block_is_halved_when_memory_runs_out(monkeypatch):
 
 def test_a_failed_build_is_explained(monkeypatch):
     monkeypatch.setattr(source, "_OPENING", "no such thing\n" + source._OPENING)
-    opencl._built.cache_clear()
+    launch._kernel_or_failure.cache_clear()
     with pytest.raises(en.InputError, match="could not build the kernel.*error:.*backend='auto'"):
         logistic(5)
-    opencl._built.cache_clear()
+    launch._kernel_or_failure.cache_clear()
+
+
+def reset_driver(monkeypatch):
+    """The context that is in use answers from now on as NVIDIA's does after a reset."""
+    lost, copy, tries = launch._context(hardware.chosen()[0]), cl.enqueue_copy, []
+
+    def failing(commands, *arguments):
+        if commands.context != lost:
+            return copy(commands, *arguments)
+        tries.append(arguments)
+        code = cl.status_code.OUT_OF_RESOURCES
+        raise cl.RuntimeError(cl._cl._ErrorRecord(msg="", code=code, routine="clEnqueueReadBuffer"))
+
+    monkeypatch.setattr(cl, "enqueue_copy", failing)
+    return tries
+
+
+def test_a_reset_is_named_and_the_next_call_recovers(monkeypatch):
+    logistic(100)
+    tries = reset_driver(monkeypatch)
+    with pytest.raises(en.InputError, match="stopped answering.*watchdog") as caught:
+        logistic(100)
+    assert "memory" not in str(caught.value) and len(tries) <= 3  # No block was halved.
+    logistic(100)
+
+
+def test_the_command_reports_a_devices_fault_as_a_failure_and_no_mistake(monkeypatch):
+    pretend(monkeypatch, memory=100)
+    status, _, message = run("simulate fishery --t 1 --backend opencl")
+    assert status == 1 and "The device could not do the work" in message
+    assert "--backend auto" in message
+
+
+def test_a_kernel_builds_although_pyopencls_cache_cannot_be_made(tmp_path):
+    (tmp_path / "file").touch()
+    code = f"""
+        import pyopencl, pyopencl.characterize
+        from ensemble._backends.opencl import driver, hardware
+        context = pyopencl.Context([hardware.chosen()[0].handle])
+        pyopencl.characterize.has_src_build_cache = lambda _: False  # As for AMD's driver.
+        pyopencl.Context.cache_dir = {str(tmp_path / "file" / "cache")!r}
+        print(driver.build(context, hardware._TRIAL_KERNEL).kernel_names)
+    """
+    assert run_python(code) == "halve\n"
 
 
 def test_a_driver_that_fails_its_trial_is_refused_before_a_store_is_made(monkeypatch, tmp_path):
@@ -266,7 +327,7 @@ def test_oclgrind_finds_no_fault(tmp_path):
     code = f"""{BUSY}
 from ensemble._backends.opencl import hardware, launch
 assert "Oclgrind" in hardware.chosen()[0].name
-launch._Built.budget = lambda *_: 40
+launch._Built.budget = lambda *_: (40, 3)
 # Each buffer is new and has no word to spare, so that nothing hides a fault. None is freed, as
 # oclgrind takes a buffer at a freed one's address for uninitialised.
 made, room, launch._FEWEST_WORDS = [], launch._Stream.room, 1

@@ -1,6 +1,7 @@
 """How "auto" tries a GPU. The GPU is the CPU's kernel, made quicker, slower or wrong."""
 
 import dataclasses
+import pickle
 import threading
 import types
 
@@ -15,7 +16,7 @@ from ensemble._backends import choice
 from ensemble._backends.opencl import OpenCl, hardware
 from ensemble._backends.simd import Simd
 from ensemble._core import machine
-from ensemble._core.errors import DeviceError
+from ensemble._core.errors import DeviceError, DeviceResetError
 from ensemble._runner import probe
 
 DECAY = en.Model(lambda t, u, p: -p.k * u.x, {"x": 1.0}, {"k": 1.0})
@@ -176,6 +177,24 @@ def test_a_card_that_fails_later_hands_its_blocks_to_the_cpu(with_card, is_store
     result = decay(store=tmp_path if is_stored else None)
     recorded = xr.open_zarr(tmp_path) if is_stored else result
     assert recorded.backend == "opencl" and "ran out of memory" in recorded.backend_fallback
+
+
+def test_a_card_that_was_reset_gets_no_more_of_the_sweep(with_card):
+    blocks = []
+
+    def spoil(members, _):
+        if len(members) == 5000:  # The probe's are smaller.
+            blocks.append(members)
+            raise DeviceResetError("the card was reset")
+
+    with_card(spoil=spoil)
+    assert "the card was reset" in decay().backend_fallback
+    assert len(blocks) <= 2  # Of the four, one for each thread may have been under way.
+
+
+def test_a_devices_fault_comes_back_from_a_worker_as_it_was():
+    error = pickle.loads(pickle.dumps(DeviceError("the card is on fire")))
+    assert error.reason == "the card is on fire" and str(error).count("could not do the work") == 1
 
 
 def test_a_resumed_store_does_not_move_to_the_card(with_card, tmp_path):

@@ -1,11 +1,10 @@
 """The fused kernel for GPUs: one OpenCL kernel in which each thread is a member."""
 
 import dataclasses
-import functools
 from typing import Any
 
 from ensemble._backends.opencl import hardware
-from ensemble._backends.program import Program, program_for, refusal
+from ensemble._backends.program import program_for, refusal
 from ensemble._backends.protocol import Kernel, Signature
 from ensemble._core import machine
 from ensemble._core.errors import DeviceError
@@ -32,7 +31,7 @@ class OpenCl:
         try:
             hardware.chosen()
         except DeviceError as error:
-            return str(error)
+            return error.reason
         return None
 
     def devices(self) -> list[Any]:
@@ -46,18 +45,7 @@ class OpenCl:
         return _USUAL_WIDTH if self.absence() else max(x.width for x in hardware.chosen())
 
     def kernel(self, signature: Signature) -> Kernel:
-        built = _built(program_for(signature), hardware.chosen())
-        if isinstance(built, str):
-            raise DeviceError(built)
-        return built
+        devices = hardware.chosen()  # It explains a missing pyopencl, so it comes first.
+        from ensemble._backends.opencl.launch import kernel_for
 
-
-@functools.lru_cache(maxsize=128)
-def _built(program: Program, devices: tuple[hardware.Device, ...]) -> Kernel | str:
-    """A failure is remembered too, or every block would wait for it."""
-    from ensemble._backends.opencl.launch import DeviceKernel
-
-    try:
-        return DeviceKernel(program, devices)
-    except DeviceError as error:
-        return str(error)
+        return kernel_for(program_for(signature), devices)

@@ -15,9 +15,19 @@ _BUILD_FAILED = (cl.status_code.BUILD_PROGRAM_FAILURE, cl.status_code.COMPILER_N
 
 
 def build(context: Any, text: str) -> Any:
-    """The built program for some OpenCL C."""
+    """The built program for some OpenCL C.
+
+    For drivers without a cache of their own, such as AMD's and Intel's, pyopencl keeps one in the
+    home folder. A fault there can come out as any exception, and the build does not need it.
+    """
     with warnings.catch_warnings(action="ignore", category=cl.CompilerWarning):
-        return cl.Program(context, text).build(["-w"])
+        try:
+            return cl.Program(context, text).build(["-w"])
+        except cl.Error:
+            raise
+        except Exception:
+            without_cache: Any = False
+            return cl.Program(context, text).build(["-w"], cache_dir=without_cache)
 
 
 def is_out_of_memory(error: Any) -> bool:

@@ -1,8 +1,7 @@
 """Running a program's kernel on devices, in launches that are short."""
 
-import contextlib
+import dataclasses
 import functools
-import math
 import queue
 import threading
 from collections.abc import Iterator
@@ -12,9 +11,10 @@ import numpy as np
 import pyopencl as cl
 
 from ensemble._backends.opencl import driver, source
+from ensemble._backends.opencl.budget import Budget
 from ensemble._backends.opencl.hardware import Device
 from ensemble._backends.program import Program
-from ensemble._core.errors import DeviceError
+from ensemble._core.errors import DeviceError, DeviceResetError
 from ensemble._core.loop import Members
 from ensemble._core.types import Floats
 
@@ -22,14 +22,6 @@ from ensemble._core.types import Floats
 STREAMS = 2
 #: The threads of a work-group: whole warps on any GPU, and few enough for its registers.
 GROUP = 64
-#: The length of a launch. A display's watchdog allows two seconds.
-_SECONDS = 0.1
-#: The seconds an instruction until a launch has been timed: those of a very slow device.
-_SLOWEST = 2e-10
-#: A launch may do this many times the work of the one that was timed.
-_GROWTH = 8
-#: The sizes of launch for which a budget is kept.
-_THREADS = 2.0 ** np.arange(32)
 #: Starting and finishing are outside the budget, so a launch has at most so many such instructions.
 _MOST_UNBUDGETED = 2**33
 #: The share of a device's memory that its streams take together.
@@ -43,15 +35,30 @@ class _Stream:
 
     def __init__(self, device: Device) -> None:
         timed = cl.command_queue_properties.PROFILING_ENABLE
-        self.device, self.commands = device, cl.CommandQueue(_context(device), properties=timed)
+        self.device, self._context = device, _context(device)
+        self.commands = cl.CommandQueue(self._context, properties=timed)
         self.buffers: dict[str, Any] = {}
+        # A driver may allocate a buffer only at its first use, and by then memory may be short.
+        self._word = cl.Buffer(self._context, cl.mem_flags.READ_WRITE, 8)
+        cl.enqueue_copy(self.commands, self._word, np.zeros(1))
+
+    def is_lost(self) -> bool:
+        """Whether its context has stopped working. The error's code does not tell.
+
+        After a reset NVIDIA's driver gives the code that it also gives for a lack of memory.
+        """
+        try:
+            cl.enqueue_copy(self.commands, np.zeros(1), self._word)
+        except cl.Error:
+            return True
+        return False
 
     def room(self, role: str, words: int) -> Any:
         """A buffer with at least so many words."""
         if role not in self.buffers or self.buffers[role].size < 8 * words:
             self.buffers.pop(role, None)
             size = 8 * max(words, _FEWEST_WORDS)
-            self.buffers[role] = cl.Buffer(_context(self.device), cl.mem_flags.READ_WRITE, size)
+            self.buffers[role] = cl.Buffer(self._context, cl.mem_flags.READ_WRITE, size)
         return self.buffers[role]
 
     def upload(self, role: str, array: np.ndarray) -> Any:
@@ -63,7 +70,7 @@ class _Stream:
 
 
 #: Threads that opened a device at once would each get a context of their own.
-_opening = threading.Lock()
+_opening = threading.RLock()
 
 
 @functools.cache
@@ -72,30 +79,46 @@ def _context(device: Device) -> Any:
 
 
 @functools.cache
-def _free_streams(devices: tuple[Device, ...]) -> queue.SimpleQueue[_Stream]:
+def _opened(devices: tuple[Device, ...]) -> tuple[list[Any], queue.SimpleQueue[_Stream]]:
+    """The devices' contexts, and the streams in them that are free."""
     free: queue.SimpleQueue[_Stream] = queue.SimpleQueue()
     for device in devices * STREAMS:
-        with _explained(device):
+        try:
             free.put(_Stream(device))
-    return free
+        except cl.Error as error:
+            _forget_contexts()
+            raise DeviceError(_fault(device, error)) from None
+    return [_context(device) for device in devices], free
 
 
-@contextlib.contextmanager
-def _explained(device: Device) -> Iterator[None]:
-    try:
-        yield
-    except cl.Error as error:
-        what = "ran out of memory" if driver.is_out_of_memory(error) else "failed"
-        what = "could not build the kernel" if driver.is_failed_build(error) else what
-        cause = driver.cause_of(error)
-        raise DeviceError(f"the OpenCL device {device.name} {what} ({cause})") from error
+def _forget_contexts() -> None:
+    """Drop the contexts and all that was made in them, so that the next call starts afresh."""
+    with _opening:
+        for cache in _context, _opened, _kernel_or_failure:
+            cache.cache_clear()
+
+
+def _fault(device: Device, error: Any) -> str:
+    """A clause about a pyopencl error."""
+    what = "ran out of memory" if driver.is_out_of_memory(error) else "failed"
+    what = "could not build the kernel" if driver.is_failed_build(error) else what
+    return f"the OpenCL device {device.name} {what} ({driver.cause_of(error)})"
+
+
+def _reset(device: Device, error: Any) -> DeviceResetError:
+    return DeviceResetError(
+        f"the OpenCL device {device.name} stopped answering ({driver.cause_of(error)}). Its driver "
+        "was probably reset by the display's watchdog, which ends any launch of over about two "
+        "seconds. The next call opens the device afresh"
+    )
 
 
 class _Built:
     """A kernel on one device, and how fast it has been there."""
 
-    def __init__(self, code: source.KernelSource, step_work: int, device: Device) -> None:
-        context = _context(device)
+    def __init__(
+        self, program: Program, code: source.KernelSource, device: Device, context: Any
+    ) -> None:
         self._program = driver.build(context, code.text)
         flags = cl.mem_flags.READ_ONLY | cl.mem_flags.COPY_HOST_PTR
         self.tables, self._device = cl.Buffer(context, flags, hostbuf=code.tables), device
@@ -106,44 +129,57 @@ class _Built:
         limit = cl.kernel_work_group_info.WORK_GROUP_SIZE
         allowed: list[Any] = [x.get_work_group_info(limit, device.handle) for x in self.kernels(0)]
         self.group: int = min(GROUP, *allowed)
-        #: The steps that each thread of a launch may take, for each of `_THREADS`.
-        work = max(step_work, 1) * np.maximum(_THREADS, device.width)
-        self._steps = _SECONDS / (_SLOWEST * work)
+        self._steps = Budget(program.step_work, device.width)
+        self._marks = Budget(program.sample_work, device.width)
 
     def launch(self, kernel: Any, commands: Any, threads: int, *arguments: Any) -> Any:
         """Queue a kernel, in whole work-groups."""
         padded = -(-threads // self.group) * self.group
         return kernel(commands, (padded,), (self.group,), *arguments)
 
-    def budget(self, threads: int) -> int:
-        """The steps of each thread in the next launch."""
-        most = 2**30 // math.ceil(threads / source.SAMPLED)  # The tally has 32 bits.
-        return int(np.clip(self._steps[(threads - 1).bit_length()], 1, most))
+    def budget(self, threads: int) -> tuple[int, int]:
+        """The steps that each thread may take in the next launch, and the marks it may save."""
+        return self._steps.allowed(threads), self._marks.allowed(threads)
 
-    def learn(self, threads: int, spent: int, seconds: float) -> None:
-        """Note a launch. Fewer threads take no longer, and more take at worst in proportion.
-
-        Steps that were allowed but not taken are no evidence of speed.
-        """
-        taken = spent / math.ceil(threads / source.SAMPLED)
-        fitting, shares = taken * _SECONDS / max(seconds, 1e-9), threads / _THREADS
-        if seconds > _SECONDS:
-            self._steps = np.minimum(self._steps, fitting * np.maximum(shares, 1))
-        else:
-            sure = min(fitting, _GROWTH * taken) * np.minimum(shares, 1)
-            self._steps = np.maximum(self._steps, sure)
+    def learn(self, threads: int, tally: np.ndarray, seconds: float) -> None:
+        """Note what a launch did, and how long it took."""
+        self._steps.learn(threads, int(tally[source.STEPS]), seconds)
+        self._marks.learn(threads, int(tally[source.MARKS]), seconds)
 
 
+def kernel_for(program: Program, devices: tuple[Device, ...]) -> "DeviceKernel":
+    """The program's kernel, which is built only once for as long as its contexts last."""
+    kernel = _kernel_or_failure(program, devices)
+    if isinstance(kernel, str):
+        raise DeviceError(kernel)
+    return kernel
+
+
+@functools.lru_cache(maxsize=128)
+def _kernel_or_failure(program: Program, devices: tuple[Device, ...]) -> "DeviceKernel | str":
+    """A failed build is remembered too, or every block would wait for it. Other faults may pass."""
+    code, built = source.emit(program), {}
+    with _opening:
+        contexts, free = _opened(devices)
+    for device, context in zip(devices, contexts):
+        try:
+            built[device] = _Built(program, code, device, context)
+        except cl.Error as error:
+            if driver.is_failed_build(error):
+                return _fault(device, error)
+            _forget_contexts()  # The driver may have been reset since the last call.
+            raise DeviceError(_fault(device, error)) from None
+    return DeviceKernel(program, code, built, free)
+
+
+@dataclasses.dataclass(eq=False)
 class DeviceKernel:
     """A program on some devices. Each call takes whichever stream is free next."""
 
-    def __init__(self, program: Program, devices: tuple[Device, ...]) -> None:
-        self._program, self._code = program, source.emit(program)
-        with _opening:
-            self._free, self._built = _free_streams(devices), dict[Device, _Built]()
-        for device in devices:
-            with _explained(device):
-                self._built[device] = _Built(self._code, program.step_work, device)
+    _program: Program
+    _code: source.KernelSource
+    _built: dict[Device, _Built]
+    _free: queue.SimpleQueue[_Stream]
 
     def __call__(
         self, members: Members, settings: list[float], marks: Floats | None
@@ -151,8 +187,12 @@ class DeviceKernel:
         marks = np.zeros(0) if marks is None else marks
         stream = self._free.get()
         try:
-            with _explained(stream.device):
-                parts = list(self._in_parts(stream, members, settings, marks))
+            parts = list(self._in_parts(stream, members, settings, marks))
+        except cl.Error as error:
+            if stream.is_lost():
+                _forget_contexts()
+                raise _reset(stream.device, error) from None
+            raise DeviceError(_fault(stream.device, error)) from None
         finally:
             self._free.put(stream)
         joined = (x[0] if len(x) == 1 else np.concatenate(x, axis=1) for x in zip(*parts))
@@ -191,7 +231,7 @@ class DeviceKernel:
                 yield self._run(stream, members, columns, settings, marks)
                 first += most
             except cl.Error as error:  # Other programs may hold much of the memory.
-                if not driver.is_out_of_memory(error) or most == 1:
+                if not driver.is_out_of_memory(error) or most == 1 or stream.is_lost():
                     raise
                 stream.buffers.clear()
                 most //= 2
@@ -219,13 +259,13 @@ class DeviceKernel:
         threads, is_resumed, handed = count, False, 0
         while threads:
             members.check_stop()
-            counters = stream.upload("tally", tally := np.zeros(3, np.int32))
-            numbers = map(np.int32, (threads, is_resumed, built.budget(threads)))
+            counters = stream.upload("tally", tally := np.zeros(len(source.TALLIES), np.int32))
+            numbers = map(np.int32, (threads, is_resumed, *built.budget(threads)))
             arrays = *given, built.tables, *outputs, waiting, parked, counters
             event = built.launch(run, commands, threads, *numbers, *sizes, *arrays)
             cl.enqueue_copy(commands, tally, counters)
             seconds = 1e-9 * (event.profile.end - event.profile.start)
-            built.learn(threads, int(tally[source.SPENT]), seconds)
+            built.learn(threads, tally, seconds)
             threads, handed = int(tally[source.PARKED]), handed + tally[source.HANDED]
             waiting, parked, is_resumed = parked, waiting, True
 

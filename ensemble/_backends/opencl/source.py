@@ -1,7 +1,7 @@
-"""The kernel's control flow. A thread takes one member as far as the launch's budget allows.
+"""The kernel's control flow. A thread takes one member as far as the launch's budgets allow.
 
     start the member, or pick up its state from where the last launch parked it
-    repeat, within the budget: take a step and its samples, or a review
+    repeat, within the budgets: take a step and its samples, or a review
     write its results if it is done; else park it, next to the others that are not
 
 Every array has members along its last axis, so that neighbouring threads touch neighbouring words.
@@ -18,9 +18,9 @@ from ensemble._backends.program import Program
 from ensemble._tracing.scalars.bundles import whole
 from ensemble._tracing.scalars.graph import Node, ancestors
 
-#: What `tally` counts: the members parked, those handed over, and what one thread in `SAMPLED`
-#: spent of its budget.
-PARKED, HANDED, SPENT = range(3)
+#: What `tally` counts: the members parked, those handed over, and the steps and the marks that
+#: one thread in `SAMPLED` spent of its budgets. A review counts as a step.
+TALLIES = PARKED, HANDED, STEPS, MARKS = range(4)
 SAMPLED = 61
 #: A parked member's state follows its number and its next mark.
 _HEADER = 2
@@ -41,7 +41,7 @@ __kernel void turn(
 }
 
 __kernel void run(
-    const int threads, const int is_resumed, const int budget,
+    const int threads, const int is_resumed, const int step_budget, const int mark_budget,
     const long count, const long num_marks,
     __global const double *restrict common,   // (inputs,)
     __global const int *restrict places,      // (inputs,) each one's row in columns, or -1
@@ -58,7 +58,8 @@ __kernel void run(
   const long thread = get_global_id(0);
   if (thread >= threads) return;
   const int member = is_resumed ? (int)waiting[thread] : (int)thread;
-  int next = is_resumed ? (int)waiting[count + thread] : 0, left = budget;
+  int next = is_resumed ? (int)waiting[count + thread] : 0;
+  int steps = 0, marks_saved = 0;
   bool is_done = false;
 """
 
@@ -119,7 +120,9 @@ class _Flow:
         hot = dict(scope)
         self._compute(program.fixed_in_steps(), hot)
         self._loop(hot)
-        w.line(f"if (thread % {SAMPLED} == 0) atomic_add(tally + {SPENT}, budget - left);")
+        with w.block(f"if (thread % {SAMPLED} == 0)"):
+            w.line(f"atomic_add(tally + {STEPS}, steps);")
+            w.line(f"atomic_add(tally + {MARKS}, marks_saved);")
         with w.block("if (is_done)"):
             self._finish(dict(scope))
         with w.block("else"):
@@ -149,7 +152,7 @@ class _Flow:
     def _loop(self, outside: Values) -> None:
         # One loop for steps and reviews, or a paused thread would wait for its whole warp to stop.
         w, program, scope = self.w, self.program, dict(outside)
-        with w.block("for (; left > 0; --left)"):
+        with w.block("for (; steps < step_budget; ++steps)"):
             with w.block(f"if ({self._compute([program.is_running], scope)[0]})"):
                 inner = dict(scope)
                 stepped = self._compute(program.step, inner)
@@ -167,7 +170,7 @@ class _Flow:
         with w.block(f"if ({is_due})"):
             scope = {**scope, program.mark: "marks[next]"}
             self._compute(program.shared_by_samples(), scope)
-            with w.block(f"for (; {is_due} && left > 0; ++next, --left)"):
+            with w.block(f"for (; {is_due} && marks_saved < mark_budget; ++next, ++marks_saved)"):
                 place = "samples[(({}) * num_marks + next) * count + member]"
                 self._deliver(program.samples, place, dict(scope))
             w.line(f"if ({is_due}) break;  // The next launch takes this step again.")
