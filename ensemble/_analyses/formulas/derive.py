@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import time
 import warnings
 
 import sympy as sp
@@ -27,7 +26,7 @@ from ensemble._tracing.scalars.graph import UnsupportedError
 _MOST_STATES = 10
 #: A face may take this share of the time that is left, so that a hard one does not stop the rest.
 _SHARE = 1 / 3
-#: In seconds: less is not enough to start a worker.
+#: In seconds: less is not worth the start of another worker, should this one be ended.
 _LEAST_TIME = 0.5
 #: In seconds: there is no result without the equations, so they get this long under any limit.
 _FOR_THE_EQUATIONS = 10.0
@@ -46,6 +45,7 @@ def formulas(model: Model, *, time_limit: float = 60.0, conserve: bool = False) 
     Args:
         model: A model that does not depend on t.
         time_limit: Seconds, after which the faces that are left are reported as unsolved.
+            Starting the Python process that does the algebra does not count.
         conserve: As for `equilibria`. The formulas then hold start values, such as `S_0`.
 
     Returns:
@@ -61,7 +61,8 @@ def formulas(model: Model, *, time_limit: float = 60.0, conserve: bool = False) 
         >>> stock.state, stock.stable
         ({'n': K*(-h + r)/r}, r > h)
     """
-    deadline = time.monotonic() + min(checks.positive(time_limit, "time_limit"), _LONGEST_LIMIT)
+    worker = Worker()
+    deadline = worker.clock() + min(checks.positive(time_limit, "time_limit"), _LONGEST_LIMIT)
     definition_of(model).equations.require_autonomous("formulas")
     faces = _faces(model)
     positive = [name for name, value in model.params.items() if value > 0]
@@ -71,11 +72,11 @@ def formulas(model: Model, *, time_limit: float = 60.0, conserve: bool = False) 
     positive += totals.positive(positive)
 
     outcomes: dict[tuple[str, ...], FaceOutcome] = {}
-    with contextlib.closing(Worker()) as worker:
-        system = _system(worker, model, max(deadline - time.monotonic(), _FOR_THE_EQUATIONS))
+    with contextlib.closing(worker):
+        system = _system(worker, model, max(deadline - worker.clock(), _FOR_THE_EQUATIONS))
         trials = Trials(model, len(faces), totals)
         for i, absent in enumerate(faces):
-            seconds = (deadline - time.monotonic()) * max(_SHARE, 1 / (len(faces) - i))
+            seconds = (deadline - worker.clock()) * max(_SHARE, 1 / (len(faces) - i))
             face = Face(system, positive, absent, trials.on(absent), totals.conditions())
             outcomes[absent] = _attempt(worker, face, seconds)
 

@@ -8,6 +8,7 @@ That watchdog is a C thread: it needs neither the GIL nor a living parent.
 
 import contextlib
 import faulthandler
+import math
 import os
 import pickle
 import subprocess
@@ -25,17 +26,21 @@ class Worker:
 
     def __init__(self) -> None:
         self._process: Any = None
+        self._seconds_starting = 0.0
+
+    def clock(self) -> float:
+        """Seconds on a clock that stands still while an interpreter starts and imports."""
+        return time.monotonic() - self._seconds_starting
 
     def run(self, seconds: float, generator: Callable[..., Iterator], *args: Any) -> Iterator:
         """What `generator(*args)` yields, then `TimeoutError` if it was cut short.
 
+        The seconds count from when the second interpreter has imported the generator.
         `ChildProcessError` means that it failed, or that the process ended for another reason.
         """
-        deadline = time.time() + seconds
+        deadline = math.inf
         try:
-            if self._process is None:
-                self._start()
-            _send(self._process.stdin, (deadline, pickle.dumps((generator, args))))
+            deadline = self._begin(seconds, generator, pickle.dumps(args))
             while (message := pickle.load(self._process.stdout))[0] == "item":
                 yield message[1]
         except (EOFError, OSError, pickle.UnpicklingError):
@@ -52,6 +57,16 @@ class Worker:
         if process is not None:
             with contextlib.suppress(OSError), process:  # Closes the pipes, and waits.
                 process.kill()
+
+    def _begin(self, seconds: float, generator: Callable[..., Iterator], args: bytes) -> float:
+        """Send a request, and wait until the work on it begins. Returns its deadline."""
+        asked = time.monotonic()
+        if self._process is None:
+            self._start()
+        _send(self._process.stdin, (seconds, generator, args))
+        _, deadline = pickle.load(self._process.stdout)
+        self._seconds_starting += time.monotonic() - asked
+        return deadline
 
     def _start(self) -> None:
         self._process = subprocess.Popen(
@@ -72,14 +87,14 @@ def serve() -> None:
     replies.flush()
     with open(os.devnull, "w") as nowhere:
         while True:
-            deadline, call = pickle.load(sys.stdin.buffer)
+            # Loading the generator imports its module. Its arguments may take any time to load.
+            seconds, generator, args = pickle.load(sys.stdin.buffer)
+            _send(replies, ("deadline", time.time() + seconds))
             # The margin keeps a coarse clock from ending the process before the deadline.
-            seconds = max(deadline - time.time(), 0) + 0.05
-            faulthandler.dump_traceback_later(seconds, exit=True, file=nowhere)
+            faulthandler.dump_traceback_later(max(seconds, 0) + 0.05, exit=True, file=nowhere)
             last: tuple = ("end",)
             try:
-                generator, args = pickle.loads(call)
-                for item in generator(*args):
+                for item in generator(*pickle.loads(args)):
                     _send(replies, ("item", item))
             except Exception as error:
                 last = "error", f"{type(error).__name__}: {error}"
