@@ -18,6 +18,7 @@ from pathlib import Path
 import filelock
 
 from ensemble._core.hints import CALL
+from ensemble._runner.retry import retried
 
 LOCK = ".lock"
 _PREFIX = ".run-"
@@ -65,7 +66,7 @@ class Claim:
                 new = {self.path / x for key in keys for x in Path(key).parents} - self._lasting
                 for folder in sorted(new):
                     folder.mkdir(exist_ok=True)
-                moved = [drafts[key].replace(self.path / key) for key in keys]
+                moved = [retried(drafts[key].replace, self.path / key) for key in keys]
                 sync({x.parent for x in (*moved, *new)})
                 self._lasting |= new
 
@@ -73,7 +74,8 @@ class Claim:
         """Remove those of the files that exist, in order."""
         with self.guarded():
             for file in filter(Path.exists, (self.path / key for key in keys)):
-                file.replace(self.folder / "removed").unlink()
+                removed = retried(file.replace, self.folder / "removed")
+                retried(removed.unlink)
                 sync([file.parent])
 
 
@@ -98,7 +100,8 @@ def claimed(path: Path, wait: bool = True) -> Iterator[Claim]:
 def _revoke(folder: Path) -> None:
     with contextlib.suppress(FileNotFoundError):
         # Renamed first, as a folder that is being written to cannot be removed.
-        shutil.rmtree(folder.rename(Claim(folder.parent).folder), ignore_errors=True)
+        renamed = retried(folder.rename, Claim(folder.parent).folder)
+        shutil.rmtree(renamed, ignore_errors=True)
 
 
 @contextlib.contextmanager
@@ -143,7 +146,7 @@ def sync(paths: Iterable[Path]) -> None:
     """Wait until the disk has these files, and the names in these folders."""
     is_windows = sys.platform == "win32"  # It syncs only files, and only those open for writing.
     for path in filter(Path.is_file, paths) if is_windows else paths:
-        descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
+        descriptor = retried(os.open, path, os.O_RDWR if is_windows else os.O_RDONLY)
         try:
             os.fsync(descriptor)
         except OSError as error:
@@ -159,8 +162,11 @@ def explained(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        remedy = "Make room or mend the cause"
+        if sys.platform == "win32" and isinstance(error, PermissionError):
+            remedy = "Close any program that has its files open"
         raise OSError(
             error.errno,
             f"Could not write to the store {path}: {error.strerror or error}. The finished blocks "
-            "are safe. Make room or mend the cause, then repeat the " + CALL + " to resume.",
+            f"are safe. {remedy}, then repeat the " + CALL + " to resume.",
         ) from error

@@ -13,6 +13,7 @@ from ensemble._runner.blocks import Block, Job, Layout, Results, tally
 from ensemble._runner.chunks import Chunks
 from ensemble._runner.claim import Claim, claimed, explained
 from ensemble._runner.labels import coordinates
+from ensemble._runner.retry import retried
 from ensemble._runner.store_format import Header
 
 
@@ -31,18 +32,31 @@ class StoreSink:
             # `status` goes last: once its chunk exists, the block is whole.
             for name in sorted(fields, key="status".__eq__)
         }
+        #: The ragged dimension is at least this long, since it never shrinks.
+        self._known_room = 1
+
+    def _header(self) -> Header:
+        with self._claim.guarded():
+            return retried(Header, self._claim.path)
 
     def _room(self) -> int:
         """The length that the ragged dimension has now."""
         if not self._ragged:
             return 1
+        header = self._header()
         with self._claim.guarded():
-            metadata = Header(self._claim.path).arrays[self._ragged[0]]
-            return metadata["shape"][len(self.layout.shape)]
+            return header.arrays[self._ragged[0]]["shape"][len(self.layout.shape)]
+
+    def _has_room(self, length: int) -> bool:
+        """The header is read only if it must be, as on Windows a reader holds up its writer."""
+        room = self._known_room
+        if room < length:
+            room = self._known_room = self._room()
+        return room >= length
 
     def try_write(self, block: Block, results: Results) -> bool:
         """Write a block, unless the ragged dimension is too short; only `write` lengthens it."""
-        if self._room() < self._task.ragged_length(results):
+        if not self._has_room(self._task.ragged_length(results)):
             return False
         files: dict[str, bytes] = {}
         for name, chunks in self._chunks.items():
@@ -53,8 +67,8 @@ class StoreSink:
     def write(self, block: Block, results: Results) -> None:
         """Write a block, lengthening the ragged dimension if need be. For the lock's holder."""
         while not self.try_write(block, results):
+            header, length = self._header(), self._task.ragged_length(results)
             with self._claim.guarded():
-                header, length = Header(self._claim.path), self._task.ragged_length(results)
                 for name in self._ragged:
                     header.arrays[name]["shape"][len(block.box)] = length
             self._claim.put(header.files(self._ragged))
@@ -97,8 +111,7 @@ class StoreSink:
 
     def record(self, name: str, text: str) -> None:
         """Add an attribute. For the lock's holder."""
-        with self._claim.guarded():
-            header = Header(self._claim.path)
+        header = self._header()
         header.attrs[name] = text
         self._claim.put(header.files([]))
 

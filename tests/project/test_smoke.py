@@ -1,6 +1,9 @@
-"""One short use of every dependency, which `.ci/run` repeats on the lowest versions allowed."""
+"""One short use of every dependency, which `.ci/run` repeats on old versions and on Windows."""
 
 import shutil
+import subprocess
+import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +15,7 @@ from cli_support import ok, run
 from distributed import Client, LocalCluster
 
 import ensemble as en
+from ensemble._runner.store import StoreSink
 
 pytestmark = pytest.mark.slow
 
@@ -66,6 +70,20 @@ def test_a_store_resumes(model):
     np.testing.assert_allclose(again.n, logistic(4, RATES), rtol=1e-5)
 
 
+def test_a_store_grows_while_its_header_is_being_read(model, monkeypatch):
+    """Windows refuses to replace a file until its reader has closed it."""
+    write = StoreSink.write
+
+    def beside_a_reader(sink, block, results):
+        reader = Path("s.zarr/zarr.json").open("rb")  # noqa: SIM115
+        threading.Timer(0.3, reader.close).start()
+        write(sink, block, results)
+
+    monkeypatch.setattr(StoreSink, "write", beside_a_reader)
+    found = en.equilibria(model, en.grid(r=RATES), store="s.zarr")
+    np.testing.assert_allclose(found.n, [[0, 10]] * len(RATES))
+
+
 def test_a_cluster(model):
     cluster = LocalCluster(
         n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
@@ -82,9 +100,21 @@ def test_the_command_explains_itself():
     assert refused.status == 2 and "MODEL" in refused.err
 
 
+def test_the_command_writes_a_table_to_a_pipe():
+    """On Windows a pipe has the system's code page, which lacks the table's rule."""
+    command = [sys.executable, "-m", "ensemble", "equilibria", "logistic.ode"]
+    assert b"stable" in subprocess.run(command, capture_output=True, check=True).stdout
+
+
 def test_the_command_writes_netcdf():
     assert "logistic" in ok("sweep logistic.ode --vary r=0.5:2:4 --out sweep.nc").out
     np.testing.assert_allclose(xr.load_dataset("sweep.nc").n, logistic(4, RATES), rtol=1e-5)
+
+
+def test_the_command_replaces_a_store():
+    for time in 4, 2:
+        ok(f"sweep logistic.ode --vary r=0.5:2:4 --t {time} --out sweep.zarr --force")
+    np.testing.assert_allclose(xr.open_zarr("sweep.zarr").n, logistic(2, RATES), rtol=1e-5)
 
 
 def test_a_report():
