@@ -15,6 +15,7 @@ import numpy as np
 
 from ensemble._core.errors import InputError
 from ensemble._core.hints import keyword
+from ensemble._core.version import VERSION
 from ensemble._runner.blocks import Outcome, Work
 from ensemble._tracing.host import on_host
 
@@ -101,7 +102,7 @@ def _pickled(work: Callable, by_value: list[str]) -> bytes:
             for name in set(by_value) - cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-            return cloudpickle.dumps(work)
+            return cloudpickle.dumps((VERSION, work))
     except Exception as error:
         advice = f" Or install {', '.join(by_value)} on the workers." if by_value else ""
         raise InputError(
@@ -126,12 +127,18 @@ def _unpickled(payload: bytes) -> Callable:
 
     try:
         with on_host():
-            return cloudpickle.loads(payload)
+            release, work = cloudpickle.loads(payload)
     except Exception as error:
         raise InputError(
             f"A worker cannot load the model ({type(error).__name__}: {error}). Give the workers "
             "the same versions of Ensemble and JAX, and whatever the model's callbacks import."
         ) from error
+    if release != VERSION:  # Its answers could differ from those of the other workers.
+        raise InputError(
+            f"A worker has release {VERSION} of Ensemble, and your process has {release}. "
+            "Install the same on both."
+        )
+    return work
 
 
 def _run(payload: bytes, *arguments: Any) -> Any:

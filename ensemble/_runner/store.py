@@ -1,6 +1,7 @@
 """Streaming a sweep's blocks to a store, and resuming it."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble._core.errors import EnsembleWarning
+from ensemble._core.hints import phrase
+from ensemble._core.version import VERSION
 from ensemble._runner import store_format
 from ensemble._runner.blocks import Block, Job, Layout, Results, tally
 from ensemble._runner.chunks import Chunks
 from ensemble._runner.claim import Claim, claimed, explained
 from ensemble._runner.labels import coordinates
+from ensemble._runner.lazy import PinnedStore
 from ensemble._runner.retry import retried
 from ensemble._runner.store_format import Header
 
@@ -118,9 +123,20 @@ class StoreSink:
     def dataset(self) -> xr.Dataset:
         """The store, opened lazily."""
         with self._claim.guarded():
-            result = store_format.opened(self._claim.path, self._coords)
+            pinned: Any = PinnedStore(self._claim.path)
+            result = store_format.opened(pinned, self._coords)
+        result.encoding["source"] = str(self._claim.path)
         self._claim.check()
         return result
+
+
+def _other_release(path: Path, release: object) -> str:
+    return (
+        f"The store {path} was begun by release {release}, and this is {VERSION}. Its finished "
+        "members are kept, without any correction made since. To compute them again, "
+        + phrase("new_store", "give store= a new path")
+        + "."
+    )
 
 
 @contextlib.contextmanager
@@ -133,4 +149,6 @@ def open_store(path: Path, job: Job, block_size: int, attrs: dict[str, Any]) -> 
     with claimed(path) as claim:
         header = store_format.checked_header(path, job)  # It may have changed during the wait.
         store_format.mend(claim, job, header)
+        if (release := header.attrs.get("ensemble_version")) != VERSION:
+            warnings.warn(_other_release(path, release), EnsembleWarning, stacklevel=6)
         yield StoreSink(claim, job, header)

@@ -107,6 +107,7 @@ def test_what_is_not_our_store_is_left_untouched(tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.filterwarnings("ignore:The store .* was begun by release")
 def test_a_store_of_format_1_opens_and_resumes(tmp_path):
     """The fixture was written by the first release and then lost a block. Never write it again."""
     store = shutil.copytree(ROOT / "tests" / "data" / "format_1.zarr", tmp_path / "s")
