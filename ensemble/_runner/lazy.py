@@ -37,8 +37,8 @@ class PinnedStore(LocalStore):
         if not is_same:
             raise OSError(
                 errno.ESTALE,
-                f"This result reads from the store {self.root}, which has since been moved, removed "
-                "or replaced. To keep a result, call .load() on it before that.",
+                f"This result reads from the store {self.root}, which has since been moved, "
+                "removed or replaced. To keep a result, call .load() on it before that.",
             )
         self._stamp = stamp
 
