@@ -48,4 +48,6 @@ class OpenCl:
         devices = hardware.chosen()  # It explains a missing pyopencl, so it comes first.
         from ensemble._backends.opencl.launch import kernel_for
 
-        return kernel_for(program_for(signature), devices)
+        program = program_for(signature)
+        assert not isinstance(program, str)  # A loop that is refused goes to another back end.
+        return kernel_for(program, devices)
