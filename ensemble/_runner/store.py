@@ -1,6 +1,7 @@
 """Streaming a sweep's blocks to a store, and resuming it."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble._core.errors import EnsembleWarning
+from ensemble._core.hints import phrase
+from ensemble._core.version import VERSION
 from ensemble._runner import store_format
 from ensemble._runner.blocks import Block, Job, Layout, Results, tally
 from ensemble._runner.chunks import Chunks
 from ensemble._runner.claim import Claim, claimed, explained
 from ensemble._runner.labels import coordinates
+from ensemble._runner.lazy import PinnedStore
+from ensemble._runner.retry import retried
 from ensemble._runner.store_format import Header
 
 
@@ -31,18 +37,31 @@ class StoreSink:
             # `status` goes last: once its chunk exists, the block is whole.
             for name in sorted(fields, key="status".__eq__)
         }
+        #: The ragged dimension is at least this long, since it never shrinks.
+        self._known_room = 1
+
+    def _header(self) -> Header:
+        with self._claim.guarded():
+            return retried(Header, self._claim.path)
 
     def _room(self) -> int:
         """The length that the ragged dimension has now."""
         if not self._ragged:
             return 1
+        header = self._header()
         with self._claim.guarded():
-            metadata = Header(self._claim.path).arrays[self._ragged[0]]
-            return metadata["shape"][len(self.layout.shape)]
+            return header.arrays[self._ragged[0]]["shape"][len(self.layout.shape)]
+
+    def _has_room(self, length: int) -> bool:
+        """The header is read only if it must be, as on Windows a reader holds up its writer."""
+        room = self._known_room
+        if room < length:
+            room = self._known_room = self._room()
+        return room >= length
 
     def try_write(self, block: Block, results: Results) -> bool:
         """Write a block, unless the ragged dimension is too short; only `write` lengthens it."""
-        if self._room() < self._task.ragged_length(results):
+        if not self._has_room(self._task.ragged_length(results)):
             return False
         files: dict[str, bytes] = {}
         for name, chunks in self._chunks.items():
@@ -53,8 +72,8 @@ class StoreSink:
     def write(self, block: Block, results: Results) -> None:
         """Write a block, lengthening the ragged dimension if need be. For the lock's holder."""
         while not self.try_write(block, results):
+            header, length = self._header(), self._task.ragged_length(results)
             with self._claim.guarded():
-                header, length = Header(self._claim.path), self._task.ragged_length(results)
                 for name in self._ragged:
                     header.arrays[name]["shape"][len(block.box)] = length
             self._claim.put(header.files(self._ragged))
@@ -97,17 +116,27 @@ class StoreSink:
 
     def record(self, name: str, text: str) -> None:
         """Add an attribute. For the lock's holder."""
-        with self._claim.guarded():
-            header = Header(self._claim.path)
+        header = self._header()
         header.attrs[name] = text
         self._claim.put(header.files([]))
 
     def dataset(self) -> xr.Dataset:
         """The store, opened lazily."""
         with self._claim.guarded():
-            result = store_format.opened(self._claim.path, self._coords)
+            pinned: Any = PinnedStore(self._claim.path)
+            result = store_format.opened(pinned, self._coords)
+        result.encoding["source"] = str(self._claim.path)
         self._claim.check()
         return result
+
+
+def _other_release(path: Path, release: object) -> str:
+    return (
+        f"The store {path} was begun by release {release}, and this is {VERSION}. Its finished "
+        "members are kept, without any correction made since. To compute them again, "
+        + phrase("new_store", "give store= a new path")
+        + "."
+    )
 
 
 @contextlib.contextmanager
@@ -120,4 +149,6 @@ def open_store(path: Path, job: Job, block_size: int, attrs: dict[str, Any]) -> 
     with claimed(path) as claim:
         header = store_format.checked_header(path, job)  # It may have changed during the wait.
         store_format.mend(claim, job, header)
+        if (release := header.attrs.get("ensemble_version")) != VERSION:
+            warnings.warn(_other_release(path, release), EnsembleWarning, stacklevel=6)
         yield StoreSink(claim, job, header)
