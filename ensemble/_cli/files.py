@@ -69,6 +69,7 @@ def _reserved(path: Path, force: bool) -> Iterator[contextlib.ExitStack]:
 def drafted(path: Path, force: bool) -> Iterator[Path]:
     """A temporary path for a file or a store, which becomes `path` once it is whole."""
     from ensemble._runner.claim import sync
+    from ensemble._runner.retry import retried
 
     target = path.resolve()
     with _workshop(path, target.parent) as workshop:
@@ -77,28 +78,30 @@ def drafted(path: Path, force: bool) -> Iterator[Path]:
             yield draft
         if is_taken(target) and not force:
             names = (target.with_stem(f"{target.stem}-{i}") for i in itertools.count(2))
-            spare = draft.rename(next(name for name in names if not name.exists()))
+            spare = retried(draft.rename, next(name for name in names if not name.exists()))
             raise RunError(f"{path} appeared during the run and was kept. The result is {spare}.")
         if not target.is_dir():
-            draft.replace(target)
+            retried(draft.replace, target)
             return
         old = workshop / "old"  # A folder cannot be replaced in one step.
         with _reserved(target, force) as reservation:  # A run may have begun one meanwhile.
             if os.name == "nt":  # It moves no folder with an open file, such as the lock.
                 reservation.close()
             try:
-                target.rename(old)
-                draft.rename(target)
+                retried(target.rename, old)
+                retried(draft.rename, target)
                 sync([target.parent])  # Before the old one is deleted.
             finally:
                 if not target.exists():
-                    old.rename(target)
+                    retried(old.rename, target)
 
 
 def write_folder(folder: Path, contents: Mapping[str, bytes]) -> None:
     """Put files in a folder, in order. None is moved in until all have been written."""
+    from ensemble._runner.retry import retried
+
     with _workshop(folder, folder) as workshop:
         for name, data in contents.items():
             (workshop / name).write_bytes(data)
         for name in contents:
-            (workshop / name).replace(folder / name)
+            retried((workshop / name).replace, folder / name)

@@ -66,7 +66,7 @@ class Claim:
                 new = {self.path / x for key in keys for x in Path(key).parents} - self._lasting
                 for folder in sorted(new):
                     folder.mkdir(exist_ok=True)
-                moved = [retried(drafts[key].replace, self.path / key) for key in keys]
+                moved = [_moved(drafts[key], self.path / key) for key in keys]
                 sync({x.parent for x in (*moved, *new)})
                 self._lasting |= new
 
@@ -95,6 +95,20 @@ def claimed(path: Path, wait: bool = True) -> Iterator[Claim]:
         finally:
             with contextlib.suppress(OSError):  # The next run revokes what is left.
                 _revoke(claim.folder)
+
+
+def _moved(draft: Path, target: Path) -> Path:
+    """Put a draft in its place. A header that a reader keeps open on Windows is written over."""
+    try:
+        return retried(draft.replace, target)
+    except PermissionError:
+        if target.name != "zarr.json" or not target.is_file():
+            raise
+    with open(target, "r+b") as file:  # It is not emptied first, so it is whole but for an instant.
+        file.write(draft.read_bytes())
+        file.truncate()
+    sync([target])
+    return target
 
 
 def _revoke(folder: Path) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 
 from zarr.storage import LocalStore
 
-from ensemble._runner.retry import retried
 from ensemble._runner.store_format import Header
 
 
@@ -26,7 +25,7 @@ class PinnedStore(LocalStore):
         return found.st_ino, found.st_mtime_ns, found.st_size
 
     def _fingerprint_now(self) -> str:
-        return retried(Header, self.root).attrs["fingerprint"]
+        return Header(self.root).attrs["fingerprint"]
 
     def _check(self) -> None:
         try:

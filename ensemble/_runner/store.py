@@ -18,7 +18,6 @@ from ensemble._runner.chunks import Chunks
 from ensemble._runner.claim import Claim, claimed, explained
 from ensemble._runner.labels import coordinates
 from ensemble._runner.lazy import PinnedStore
-from ensemble._runner.retry import retried
 from ensemble._runner.store_format import Header
 
 
@@ -42,7 +41,7 @@ class StoreSink:
 
     def _header(self) -> Header:
         with self._claim.guarded():
-            return retried(Header, self._claim.path)
+            return Header(self._claim.path)
 
     def _room(self) -> int:
         """The length that the ragged dimension has now."""
@@ -123,16 +122,16 @@ class StoreSink:
     def dataset(self) -> xr.Dataset:
         """The store, opened lazily."""
         with self._claim.guarded():
-            pinned: Any = PinnedStore(self._claim.path)
-            result = store_format.opened(pinned, self._coords)
+            result = store_format.opened(PinnedStore(self._claim.path), self._coords)
         result.encoding["source"] = str(self._claim.path)
         self._claim.check()
         return result
 
 
 def _other_release(path: Path, release: object) -> str:
+    by = "an earlier release" if release == VERSION else f"release {release}, and this is {VERSION}"
     return (
-        f"The store {path} was begun by release {release}, and this is {VERSION}. Its finished "
+        f"The store {path} was begun by {by}. Its finished "
         "members are kept, without any correction made since. To compute them again, "
         + phrase("new_store", "give store= a new path")
         + "."
@@ -149,6 +148,9 @@ def open_store(path: Path, job: Job, block_size: int, attrs: dict[str, Any]) -> 
     with claimed(path) as claim:
         header = store_format.checked_header(path, job)  # It may have changed during the wait.
         store_format.mend(claim, job, header)
-        if (release := header.attrs.get("ensemble_version")) != VERSION:
+        release = header.attrs.get("ensemble_version")
+        # A store that lacks a flag was made before the fault that it flags was looked for.
+        lacks_flag = any(x not in header.arrays for x, f in job.task.fields if f.dtype is np.bool_)
+        if release != VERSION or lacks_flag:
             warnings.warn(_other_release(path, release), EnsembleWarning, stacklevel=6)
         yield StoreSink(claim, job, header)

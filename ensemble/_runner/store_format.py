@@ -15,6 +15,7 @@ import xarray as xr
 import zarr
 from zarr.buffer import cpu
 from zarr.codecs import Crc32cCodec
+from zarr.storage import LocalStore
 
 from ensemble._core.errors import InputError
 from ensemble._core.hints import CALL, keyword, phrase
@@ -22,6 +23,7 @@ from ensemble._runner.blocks import Job, Layout
 from ensemble._runner.claim import LOCK, Claim, sync
 from ensemble._runner.fingerprint import differences, fingerprint
 from ensemble._runner.labels import coordinates
+from ensemble._runner.retry import retried
 
 FORMAT = 1
 #: The chunk length along a ragged dimension, which grows as the sweep needs.
@@ -34,7 +36,7 @@ class Header:
     """The root's `zarr.json`. Its copy of each array's metadata is the one that readers use."""
 
     def __init__(self, path: Path) -> None:
-        self._root = json.loads((path / "zarr.json").read_bytes())
+        self._root = json.loads(retried((path / "zarr.json").read_bytes))
         self.attrs: dict[str, Any] = self._root["attributes"]
 
     @property
@@ -114,13 +116,13 @@ def create(path: Path, job: Job, block_size: int, attrs: dict[str, Any]) -> None
                 f"Two of the names {names} differ only in case, which this disk cannot tell "
                 "apart. Rename one."
             )
-        (draft / "A").rename(draft / LOCK)
+        retried((draft / "A").rename, draft / LOCK)
         _write_skeleton(draft, job, block_size, attrs)
         sync([*draft.rglob("*"), draft])
         try:
             with contextlib.suppress(FileNotFoundError):
-                path.rmdir()
-            draft.rename(path)
+                retried(path.rmdir)
+            retried(draft.rename, path)
         except OSError:
             if is_vacant(path):
                 raise
@@ -192,7 +194,7 @@ def _holds(folder: Path, labels: Any) -> bool:
         return False
 
 
-def opened(path: Path, coords: Iterable[Any], **options: Any) -> xr.Dataset:
+def opened(store: Path | LocalStore, coords: Iterable[Any], **options: Any) -> xr.Dataset:
     """The store, lazily, with just these coordinates; xarray misses a name with a space."""
-    dataset = xr.open_zarr(path, **options).reset_coords()
+    dataset = xr.open_zarr(store, **options).reset_coords()
     return dataset.set_coords([name for name in coords if name in dataset.variables])

@@ -55,3 +55,12 @@ def test_a_lasting_refusal_is_an_error_and_marks_no_member_as_done(monkeypatch, 
     with pytest.raises(PermissionError, match="Access is denied. The finished blocks are safe"):
         en.simulate(DECAY, en.grid(k=[1.0, 2.0]), t=1.0, store=tmp_path)
     assert (xr.open_zarr(tmp_path).status == en.Status.UNFINISHED).all()
+
+
+def test_a_header_that_stays_open_is_written_over(monkeypatch, tmp_path):
+    with claimed(tmp_path) as claim:
+        claim.put({"zarr.json": b"the longer, older one"})
+        monkeypatch.setattr(retry, "_PATIENCE", 0.0)
+        refuse(monkeypatch, "replace", itertools.repeat(True))
+        claim.put({"zarr.json": b"the new one"})
+    assert (tmp_path / "zarr.json").read_bytes() == b"the new one"

@@ -1,5 +1,6 @@
 """Numbers from another sweep or another release never pass for this one's in silence."""
 
+import json
 import pickle
 import shutil
 
@@ -43,3 +44,14 @@ def test_a_worker_with_another_release_refuses_the_work(monkeypatch):
     monkeypatch.setattr(cluster, "VERSION", "99")
     with pytest.raises(en.InputError, match="A worker has release 99"):
         cluster._unpickled(payload)
+
+
+def test_a_store_from_before_a_flag_is_announced(tmp_path):
+    model = en.Model(lambda t, u, p: p.k - u.x, {"x": 1.0}, {"k": 1.0})
+    en.elasticities(model, SPACE, store=tmp_path)
+    header = json.loads((tmp_path / "zarr.json").read_text())
+    for name in "stable", "multistable":
+        del header["consolidated_metadata"]["metadata"][name]
+    (tmp_path / "zarr.json").write_text(json.dumps(header))
+    with pytest.warns(en.EnsembleWarning, match="begun by an earlier release"):
+        np.testing.assert_allclose(en.elasticities(model, SPACE, store=tmp_path).elasticity, 1)
