@@ -132,13 +132,13 @@ def _confirm(finder: Finder, results: Results, among: np.ndarray) -> np.ndarray:
     linear = finder.run(Linearise(equations), member, root["x"])
     is_idle = _idle(finder, results)[:, member].T
     jacobian, rate = np.moveaxis(linear["jacobian"], -1, 0), np.nan_to_num(linear["rate"], posinf=0)
-    is_at_rest = is_idle.all(axis=1)
+    is_at_rest = np.asarray(is_idle.all(axis=1))
     is_left_out = (is_idle & ~is_at_rest[:, None])[:, :, None]
     damping = -2 * len(y) * rate[:, None, None] * np.eye(len(y))
     jacobian = np.where(is_left_out | is_left_out.transpose(0, 2, 1), damping, jacobian)
     leading = eigenvalues_of(jacobian)[:, 0].real
     # Without a Jacobian, as where a population reaches 0 in finite time, stillness has to do.
-    is_confirmed: np.ndarray = is_at_rest | (is_near & ~(leading > NEUTRAL * rate))
+    is_confirmed = is_at_rest | (is_near & ~(leading > NEUTRAL * rate))
     # Where the equations are 0/0, the loop has followed the collapse far enough to be sure of it.
     is_confirmed |= results["is_dying"][:, member].any(axis=0) & ~np.isfinite(linear["residual"])
     if "is_sliding" in results:  # Nor is there one on a surface that holds the orbit.
