@@ -37,6 +37,11 @@ class FreeEquations:
         """The number of states."""
         return len(self.equations.states)
 
+    @property
+    def has_switches(self) -> bool:
+        """Whether the equations have a corner or a jump, in the states or in time."""
+        return bool(self.equations.course.switches.is_acting.any())
+
     def split(self, z: Array, params: Array) -> tuple[Array, Array]:
         """The states and all parameters."""
         for position, index in enumerate(self.free, start=-len(self.free)):

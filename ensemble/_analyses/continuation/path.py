@@ -22,6 +22,10 @@ FAILURES = {
     "too_long": (
         "it used up its steps; narrow the range, or give " + keyword("bounds") + " if it has no end"
     ),
+    "grazing": (
+        "the orbit begins to touch, or to slide along, a threshold at which the equations jump; "
+        "follow orbits with regimes, or smooth the jump with jax.nn.sigmoid"
+    ),
     "unresolved": "the orbit is too sharp for the finest mesh",
     "underflow": "a population falls below 1e-280",
 }
@@ -105,6 +109,14 @@ class PathEquations(abc.ABC):
         """`node`, made ready to step from."""
         return node
 
+    def aligned(self, node: PathPoint, other: PathPoint) -> PathPoint:
+        """`node` in the coordinates of `other`, so that the two can be compared."""
+        return node
+
+    def obstacle(self, node: PathPoint) -> str:
+        """Why no step from `node` succeeds."""
+        return "stalled"
+
     def step_limit(self, node: PathPoint) -> float:
         """The longest step from `node`."""
         return self.max_step
@@ -145,7 +157,7 @@ def follow(problem: PathEquations, start: PathPoint) -> tuple[list[PathPoint], s
         if new is None:
             new, step = problem.detour(node), 100 * problem.min_step
         if new is None:
-            return nodes, "stalled"
+            return nodes, problem.obstacle(node)
         if len(nodes) > 3 and problem.closes(start, node, new):
             return [*nodes, start], "closed"
         nodes.append(new)
@@ -174,8 +186,9 @@ def _advance(
         guess = node.z + step * node.tangent
         new = problem.correct(guess, node)
         if new is not None and problem.contains(new.z):
-            turn = np.arccos(min(1.0, node.cosine(new.tangent)))
-            turn = max(turn, 2 * node.length(new.z - guess) / step)
+            seen = problem.aligned(new, node)
+            turn = np.arccos(min(1.0, node.cosine(seen.tangent)))
+            turn = max(turn, 2 * node.length(seen.z - guess) / step)
             is_safe = new.signature == node.signature or step <= problem.crossing_step
             if turn <= _MAX_TURN and is_safe:
                 return new, step * min(2.0, 0.6 * _MAX_TURN / max(turn, 1e-3))
@@ -216,9 +229,11 @@ def between(
     """The node that lies a fraction of the way from `a` to `b`."""
     guess = interpolate(a, b, fraction)
     new = problem.correct(guess, a.heading(b.z - a.z))
-    if new is None or a.length(new.z - guess) > 0.1 * a.length(b.z - a.z):
+    if new is None:
         return None
-    return new if new.cosine(b.z - a.z) > 0.9 else None
+    seen = problem.aligned(new, a)
+    is_near = a.length(seen.z - guess) <= 0.1 * a.length(b.z - a.z)
+    return new if is_near and seen.cosine(b.z - a.z) > 0.9 else None
 
 
 def lies_on(
@@ -268,4 +283,5 @@ def root_between(
         pairs = itertools.pairwise(known[fraction] for fraction in sorted(known))
         (a, before), (b, after) = next(pair for pair in pairs if pair[0][1] * pair[1][1] <= 0)
         nearer = a if abs(before) < abs(after) else b
+        a, b = problem.aligned(a, nearer), problem.aligned(b, nearer)
         return dataclasses.replace(nearer, z=interpolate(a, b, before / (before - after)))

@@ -12,7 +12,6 @@ from ensemble._analyses.continuation.family import Family, FreeEquations
 from ensemble._analyses.equilibria import equilibria
 from ensemble._analyses.regimes import require_periodic
 from ensemble._core import checks
-from ensemble._core.equations import Equations
 from ensemble._core.errors import EnsembleWarning, InputError
 from ensemble._core.hints import keyword, phrase
 from ensemble._core.model import Model, definition_of
@@ -59,7 +58,12 @@ def check_request(
             fixed = [name for name in model.params if name != ranges[0][0]]
             forcing_period = model.params[checks.choice(forcing_period, fixed, "fixed parameter")]
         forcing_period = checks.positive(forcing_period, "forcing_period")
-        _require_smooth(definition_of(model).equations, analysis)
+        if definition_of(model).equations.events:
+            raise InputError(
+                f"{analysis} cannot take a model with events. "
+                + phrase("regimes", "regimes takes them")
+                + "."
+            )
         conserve = False
     totals = totals_if(conserve, definition_of(model), (str(name) for name, _ in ranges))
     known = definition_of(model).names if totals else tuple(model.params)
@@ -80,16 +84,6 @@ def check_request(
         require_periodic(definition_of(model), space, forcing_period)
     numbers = checks.whole(slices, "slices"), float(max_step)
     return ContinuationRequest(model, checked, *numbers, totals, forcing_period, **search)
-
-
-def _require_smooth(equations: Equations, analysis: str) -> None:
-    switches = equations.course.switches
-    if equations.events or (switches.is_jump & switches.is_acting).any():
-        raise InputError(
-            f"{analysis} needs a forced model that is smooth, and this one has events or jumps. "
-            + phrase("regimes", "regimes takes them")
-            + "; or smooth each jump, in time or at a threshold, with jax.nn.sigmoid."
-        )
 
 
 def refuse_clashes(result: str, names: Iterable[str]) -> None:

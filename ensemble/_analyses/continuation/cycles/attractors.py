@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble._analyses.continuation.cycles.collocation import Chart
+from ensemble._analyses.continuation.cycles.chart import Chart
 from ensemble._analyses.continuation.cycles.cycle import Cycle, portrait_of
 from ensemble._analyses.continuation.family import Family
 from ensemble._analyses.regimes import Regime, settled

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ensemble._analyses.continuation.cycles import floquet, mesh
-from ensemble._analyses.continuation.cycles.collocation import Chart, solve_cyclic
+from ensemble._analyses.continuation.cycles.chart import Chart
+from ensemble._analyses.continuation.cycles.collocation import solve_cyclic
 from ensemble._analyses.continuation.cycles.cycle import Cycle
 from ensemble._analyses.continuation.cycles.periodic import GONE, SMALL, Periodic, cycle_of, node_of
 from ensemble._analyses.continuation.family import Family
@@ -37,7 +38,9 @@ def stepped_off(
     """The first cycle in the direction of a point at which a branch is born."""
     for amplitude in SMALL * np.array([1, 0.1, 0.01, 0.001, 5]):
         node = problem.correct(origin.z + amplitude * origin.tangent, origin)
-        if node and problem.contains(node.z) and node.cosine(origin.tangent) > least_cosine:
+        if node is None or not problem.contains(node.z):
+            continue
+        if problem.aligned(node, origin).cosine(origin.tangent) > least_cosine:
             return node
     return None
 
@@ -49,7 +52,7 @@ def at_its_parameter(problem: Periodic, guess: Cycle) -> PathPoint | None:
 
 def _curve(widths: Floats, starts: Floats) -> Callable[[Floats], Floats]:
     """A periodic function with the given values at the start of each interval."""
-    knots, values = np.append(0, np.cumsum(widths)), np.concatenate([starts, starts[:1]])
+    knots, values = mesh.edges(widths), np.concatenate([starts, starts[:1]])
     return CubicSpline(knots, values, bc_type="periodic")
 
 

@@ -4,6 +4,9 @@ Time runs from 0 to 1 over a mesh. On each interval the orbit is a polynomial, h
 at the start and at the Gauss points. Each Newton step eliminates those inner values interval by
 interval, which leaves a sparse system in the starts and the tail: the log period and the free
 parameters. Only the model is compiled, so a mesh may have any size.
+
+If the equations have switches, each Newton step starts by cutting the mesh where the orbit crosses
+them, so a solution need not be on the mesh of its guess.
 """
 
 import functools
@@ -16,31 +19,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ensemble._analyses.continuation.cycles import mesh
+from ensemble._analyses.continuation.cycles.chart import Chart, in_chunks
+from ensemble._analyses.continuation.cycles.corners import Corners
 from ensemble._analyses.continuation.cycles.mesh import DEGREE, DERIVATIVE, END
 from ensemble._analyses.continuation.family import Family, FreeEquations, compiled
 from ensemble._core.types import Array, Floats
 
-#: The points at which the model is evaluated in one call.
-_CHUNK = 448
 #: Up to so many unknowns, a dense factorisation is the quicker.
 _DENSE = 160
-
-
-class Chart(NamedTuple):
-    """Coordinates for the states. Populations go by their logarithm, to follow deep troughs."""
-
-    unit: Floats
-    is_log: np.ndarray
-    is_absent: np.ndarray
-
-    def states(self, y: Floats) -> Floats:
-        """The states at coordinates `y`."""
-        return self.unit * np.where(self.is_log, np.exp(np.where(self.is_log, y, 0.0)), y)
-
-    def coordinates(self, states: Floats) -> Floats:
-        """The inverse of `states`."""
-        y = np.where(self.is_absent, 0.0, states / self.unit)
-        return np.where(self.is_log, np.log(np.maximum(y, 1e-300)), y)
 
 
 class Motion(NamedTuple):
@@ -49,11 +35,14 @@ class Motion(NamedTuple):
     velocity: Floats
     by_y: Floats
     by_tail: Floats
+    #: The saltation at the end of each interval where the velocity jumps: see `Corners.jumps`.
+    jumps: dict[int, Floats]
 
 
 class Solution(NamedTuple):
     """An orbit, with its linearisation."""
 
+    widths: Floats
     z: Floats  # The profile (intervals, DEGREE + 1, states), flat; then the tail.
     #: For each free parameter, the direction in which only its own condition changes, by 1.
     tangents: Floats
@@ -66,8 +55,7 @@ def _motions(
 ) -> Array:
     def motion(point: Array) -> Array:
         period, y = jnp.exp(tail[0]), point[1:]
-        stretch = chart.unit * jnp.where(chart.is_log, jnp.exp(y), 1.0)
-        x = jnp.where(chart.is_absent, 0.0, jnp.where(chart.is_log, stretch, stretch * y))
+        x, stretch = chart.traced_states(y)
         f, jacobian = field.linearise(jnp.append(x, tail[1:]), params, period * point[0])
         rate, n = f / stretch, len(y)
         by_y = jacobian[:, :n] * stretch / stretch[:, None] - jnp.diag(rate * chart.is_log)
@@ -80,10 +68,18 @@ def motion_of(family: Family, chart: Chart, widths: Floats, z: Floats) -> Motion
     """The linearised flow along the orbit `z`."""
     n, size = family.field.size, widths.size * (DEGREE + 1)
     points = np.column_stack([mesh.times(widths).ravel(), z[: size * n].reshape(size, n)])
-    chunks = np.resize(points, (-(-size // _CHUNK), _CHUNK, n + 1))
-    parts = [_motions(family.field, chart, family.params, z[size * n :], x) for x in chunks]
-    packed = np.concatenate(parts)[:size].reshape(len(widths), DEGREE + 1, n, -1)
-    return Motion(packed[..., n], packed[..., :n], packed[..., n:])
+    motions = functools.partial(_motions, family.field, chart, family.params, z[size * n :])
+    packed = in_chunks(motions, points).reshape(len(widths), DEGREE + 1, n, -1)
+    velocity, jumps = packed[..., n], dict[int, Floats]()
+    if family.field.has_switches:
+        with np.errstate(all="ignore"):
+            velocity, jumps = Corners(family, chart, widths, z).jumps(velocity)
+    return Motion(velocity, packed[..., :n], packed[..., n:], jumps)
+
+
+def crossing_times(family: Family, chart: Chart, widths: Floats, z: Floats) -> Floats | None:
+    """When the orbit `z` crosses a switch, or None if it runs along one."""
+    return Corners(family, chart, widths, z).times() if family.field.has_switches else np.empty(0)
 
 
 def coupled(operator: Floats, blocks: Floats) -> Floats:
@@ -142,28 +138,31 @@ def solve_cyclic(ends: Floats, conditions: Floats, sides: Floats) -> Floats:
 
 
 def improved(
-    family: Family, chart: Chart, widths: Floats, normals: Floats, guess: Floats, z: Floats
+    family: Family, chart: Chart, widths: Floats, normals: Floats, misses: Floats, z: Floats
 ) -> Solution:
-    """One Newton step after `z`."""
+    """One Newton step after `z`, which is off the plane of each normal by its entry of `misses`."""
     count, n, border = len(widths), family.field.size, len(normals)
     profile = z[:-border].reshape(count, DEGREE + 1, n)
     motion = motion_of(family, chart, widths, z)
     responses = _responses(profile, widths, motion)
     responses[:, :, chart.is_absent] = 0.0  # Held at 0, so that their invasion is no singularity.
     ends, flat = np.tensordot(END, responses, (0, 1)), responses.reshape(count, -1, n + border + 1)
+    for interval, gain in motion.jumps.items():
+        ends[interval] += gain[:, :n] @ ends[interval]
+        ends[interval, :, n:-1] += gain[:, n:]
     rows = (normals[:, :-border].reshape(border, count, 1, -1) @ flat)[:, :, 0]
     by_tail = rows[..., n:-1].sum(axis=1) + normals[:, -border:]
     gaps = END @ profile - np.roll(profile[:, 0], -1, axis=0) + ends[..., -1]
     # A tangent meets the same equations, with 1 for its own condition and no defect.
     sides = np.zeros((count * n + border, border))
     sides[-border:] = np.eye(border)
-    sides[:, 0] = -np.append(gaps, rows[..., -1].sum(axis=1) + normals @ (z - guess))
+    sides[:, 0] = -np.append(gaps, rows[..., -1].sum(axis=1) + misses)
     conditions = np.hstack([rows[..., :n].reshape(border, -1), by_tail])
     solved = solve_cyclic(ends[..., :-1], conditions, sides)
     tails = np.vstack([solved[-border:], np.eye(1, border)])
     changes = flat[..., :n] @ solved[:-border].reshape(count, n, border) + flat[..., n:] @ tails
     step, *tangents = np.vstack([changes.reshape(-1, border), solved[-border:]]).T
-    return Solution(z + step, np.array(tangents), motion)
+    return Solution(widths, z + step, np.array(tangents), motion)
 
 
 def correct(
@@ -173,11 +172,18 @@ def correct(
 
     The first normal fixes the phase, and there is one more for each free parameter.
     """
-    z, previous = guess, 2.0
+    n, current, z, previous = family.field.size, widths, guess, 2.0
     for _ in range(9):
+        if (when := crossing_times(family, chart, current, z)) is None:
+            return None
+        cut = mesh.cut(widths, when)
+        z, current = mesh.moved(z, n, current, cut), cut
+        # The conditions are always read on the first mesh, so that cutting does not change them.
+        misses = normals @ (mesh.moved(z, n, cut, widths) - guess)
+        moved = np.array([mesh.moved_normal(normal, n, widths, cut) for normal in normals])
         try:
             with np.errstate(all="ignore"):
-                solution = improved(family, chart, widths, normals, guess, z)
+                solution = improved(family, chart, cut, moved, misses, z)
         except np.linalg.LinAlgError:
             return None
         size = np.max(np.abs(solution.z - z) / (1 + np.abs(z)))

@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ensemble._analyses.continuation.cycles import floquet, mesh
-from ensemble._analyses.continuation.cycles.collocation import Chart, Motion, motion_of
+from ensemble._analyses.continuation.cycles.chart import Chart
+from ensemble._analyses.continuation.cycles.collocation import Motion, crossing_times, motion_of
 from ensemble._analyses.continuation.family import Family
 from ensemble._core.types import Floats
 
@@ -39,14 +40,19 @@ class Cycle:
         return cycle
 
     def linearised(self) -> "Cycle":
-        """The same, with its motion."""
-        motion = motion_of(self.family, self.chart, self.widths, self.z)
-        return dataclasses.replace(self, motion=motion)
+        """The same, with its motion, on a mesh that is cut at its corners."""
+        widths = self._cut(self.widths)
+        z = self.moved(self.z, widths)
+        motion = motion_of(self.family, self.chart, widths, z)
+        return Cycle(self.family, self.chart, widths, z, motion)
+
+    def _cut(self, widths: Floats) -> Floats:
+        when = crossing_times(self.family, self.chart, self.widths, self.z)
+        return widths if when is None else mesh.cut(widths, when)
 
     def shaped(self, vector: Floats) -> Floats:
         """The part of `z`, or of a tangent, that is a function of time."""
-        shape = len(self.widths), mesh.DEGREE + 1, self.family.field.size
-        return vector[: np.prod(shape)].reshape(shape)
+        return mesh.profile_in(vector, self.widths, self.family.field.size)
 
     @functools.cached_property
     def profile(self) -> Floats:
@@ -69,8 +75,7 @@ class Cycle:
 
     def moved(self, vector: Floats, widths: Floats) -> Floats:
         """`z`, or a tangent, on another mesh."""
-        profile = mesh.values_at(self.shaped(vector), self.widths, mesh.times(widths))
-        return np.append(profile, vector[self.profile.size :])
+        return mesh.moved(vector, self.family.field.size, self.widths, widths)
 
     @functools.cached_property
     def _sizes(self) -> Floats:
@@ -98,7 +103,7 @@ class Cycle:
 
     def better_mesh(self) -> Floats:
         """One with as many intervals as the orbit needs, and its error spread evenly."""
-        return mesh.adapted(self._relative, self.widths, WANTED_ERROR)
+        return self._cut(mesh.adapted(self._relative, self.widths, WANTED_ERROR))
 
     @functools.cached_property
     def extent(self) -> Floats:
@@ -121,15 +126,17 @@ class Cycle:
             middles = self.chart.states(self.profile.mean(axis=1))
             pulls = np.array([family.pull(np.append(x, self.tail[1:])) for x in middles])
             known = self.period * self.widths[:, None, None] * pulls
-        is_smooth = not family.field.equations.course.switches.is_jump.any()
+        is_smooth = not family.field.has_switches
         has_trivial = family.forcing_period is None
         return floquet.spectrum(self.motion, self.widths, has_trivial, is_smooth, known)
 
     def motion_among(self, is_kept: np.ndarray) -> Motion:
         """The motion of some states, which the others do not drive."""
         assert self.motion is not None
-        velocity, by_y, by_tail = (x[:, :, is_kept] for x in self.motion)
-        return Motion(velocity, by_y[..., is_kept], by_tail)
+        velocity, by_y, by_tail = (x[:, :, is_kept] for x in self.motion[:3])
+        columns = np.append(is_kept, np.ones(len(self.tail), bool))
+        jumps = {i: gain[np.ix_(is_kept, columns)] for i, gain in self.motion.jumps.items()}
+        return Motion(velocity, by_y[..., is_kept], by_tail, jumps)
 
 
 def portrait_of(family: Family, low: Floats, high: Floats, mean: Floats, tail: Floats) -> Floats:

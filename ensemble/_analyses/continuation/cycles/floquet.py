@@ -24,6 +24,10 @@ _RESOLVED, _DAMPED = 2.5, 3.0
 _MOST_PIECES = 3000
 #: With an error below this, no other way of removing the trivial multiplier is tried.
 _GOOD = 1e-6
+#: Rounding error may part a double real multiplier into a pair at up to this angle.
+_REAL = 1e-6
+#: Multipliers with a greater relative error are not given.
+_ROUGH = 1e-2
 
 _TO_SERIES = np.linalg.inv(legendre.legvander(2 * POINTS[1:] - 1, DEGREE - 1))
 
@@ -51,9 +55,14 @@ class Spectrum(NamedTuple):
         return np.where(np.abs(real) > ON_CIRCLE + 3 * self.error, np.sign(real), 0.0)
 
     @property
+    def is_accurate(self) -> bool:
+        """Whether the multipliers are worth giving."""
+        return self.error < _ROUGH
+
+    @property
     def is_resolved(self) -> bool:
         """Whether the stability is sure, or else the cycle is surely close to neutral."""
-        return bool(self.error < 1e-2 or self.signs[0])
+        return bool(self.is_accurate or self.signs[0])
 
     @property
     def multipliers(self) -> np.ndarray:
@@ -68,13 +77,16 @@ def spectrum(
     """The spectrum of an orbit. `known` generates, on each interval, multipliers to leave out."""
     jacobians = widths[:, None, None, None] * motion.by_y[:, 1:]
     divergence = float(np.einsum("k,jkii->", WEIGHTS[1:], jacobians))
-    if jacobians.shape[2] - has_trivial == 1 and is_smooth and known is None:
+    n = jacobians.shape[2]
+    for gain in motion.jumps.values():
+        divergence += float(np.linalg.slogdet(np.eye(n) + gain[:, :n])[1])
+    if n - has_trivial == 1 and is_smooth and known is None and not motion.jumps:
         return Spectrum(np.array([complex(divergence)]), 0.0)  # Liouville's formula.
     pieces, is_enough = _pieces(jacobians)
-    flows = _flows(jacobians, pieces)
+    flows = _flows(jacobians, pieces, motion.jumps)
     if not has_trivial:
         exponents = _exponents(flows)
-        error = _gap(exponents, _exponents(_flows(jacobians, 2 * pieces)))
+        error = _gap(exponents, _exponents(_flows(jacobians, 2 * pieces, motion.jumps)))
     else:
         exponents, error = _across(flows, pieces, motion.velocity[:, 0])
         if not error < _GOOD:
@@ -85,14 +97,14 @@ def spectrum(
         for exponent in _exponents(expm(known)):
             exponents = np.delete(exponents, np.abs(exponents - exponent).argmin())
     is_sound = is_enough and np.isfinite(exponents).all() and np.isfinite(error)
-    return Spectrum(np.nan_to_num(exponents), error if is_sound else np.inf)
+    return Spectrum(_made_real(np.nan_to_num(exponents)), error if is_sound else np.inf)
 
 
 def transitions(motion: Motion, widths: Floats) -> Floats:
     """The linearised flow over each interval."""
     jacobians = widths[:, None, None, None] * motion.by_y[:, 1:]
     pieces = _pieces(jacobians)[0]
-    parts = np.split(_flows(jacobians, pieces), np.cumsum(pieces)[:-1])
+    parts = np.split(_flows(jacobians, pieces, motion.jumps), np.cumsum(pieces)[:-1])
     return np.array([np.linalg.multi_dot(x[::-1]) if len(x) > 1 else x[0] for x in parts])
 
 
@@ -114,8 +126,8 @@ def _pieces(jacobians: Floats) -> tuple[np.ndarray, bool]:
     return np.ones(len(jacobians), int), False
 
 
-def _flows(jacobians: Floats, pieces: np.ndarray) -> Floats:
-    """The linearised flow over each piece."""
+def _flows(jacobians: Floats, pieces: np.ndarray, jumps: dict[int, Floats]) -> Floats:
+    """The linearised flow over each piece, with any jump at its end."""
     if pieces.max() > 1:
         owner = np.repeat(np.arange(len(pieces)), pieces)
         place = np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner]
@@ -125,7 +137,11 @@ def _flows(jacobians: Floats, pieces: np.ndarray) -> Floats:
     count, _, n, _ = jacobians.shape
     inflow = np.kron(_INFLOW[:, None], np.eye(n))[None]
     inner = np.linalg.solve(coupled(_GALERKIN, jacobians), inflow)
-    return np.tensordot(_LAST, inner.reshape(count, DEGREE, n, n), (0, 1))
+    flows = np.tensordot(_LAST, inner.reshape(count, DEGREE, n, n), (0, 1))
+    for interval, gain in jumps.items():
+        last = pieces[: interval + 1].sum() - 1
+        flows[last] += gain[:, :n] @ flows[last]
+    return flows
 
 
 def _across(flows: Floats, pieces: np.ndarray, velocities: Floats) -> tuple[np.ndarray, float]:
@@ -168,6 +184,12 @@ def _with_determinant(exponents: np.ndarray, divergence: float) -> np.ndarray:
         return exponents
     shift = min((divergence - exponents.real.sum()) / is_least.sum(), 1.0)
     return _sorted(exponents + shift * is_least)
+
+
+def _made_real(exponents: np.ndarray) -> np.ndarray:
+    """With each multiplier that is nearly real put on the real axis."""
+    axis = np.pi * np.round(exponents.imag / np.pi)
+    return np.where(np.abs(exponents.imag - axis) < _REAL, exponents.real + 1j * axis, exponents)
 
 
 def _sorted(exponents: np.ndarray) -> np.ndarray:

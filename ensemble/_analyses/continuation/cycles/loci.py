@@ -83,7 +83,7 @@ class CycleLocus(Periodic):
         try:
             with np.errstate(all="ignore"):
                 first = collocation.improved(
-                    self.family, near.chart, near.widths, normals, guess, guess
+                    self.family, near.chart, near.widths, normals, np.zeros(len(normals)), guess
                 )
         except np.linalg.LinAlgError:
             return None
@@ -98,7 +98,7 @@ class CycleLocus(Periodic):
                 return None
             if abs(step) < _CONVERGED:
                 return node_of(cycle, along - self._slope(cycle, along) / slope * sideways)
-            guess, longest = cycle.z + step * sideways, 1.5 * abs(step)
+            guess, longest = cycle.moved(cycle.z + step * sideways, near.widths), 1.5 * abs(step)
         return None
 
     def _slope(self, cycle: Cycle, direction: Floats) -> float:

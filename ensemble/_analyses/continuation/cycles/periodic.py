@@ -20,6 +20,8 @@ GONE = 1e-6
 _GROWTH, _SAME_SHAPE = 1.3, 2e-3
 #: A trough that still sinks must get below this share of the swing.
 _ON_AN_AXIS = 1e-12
+#: A branch that stalls this close to a change in its jumps has stalled because of it.
+_BESIDE_A_GRAZE = 1e-4, 1e-3
 
 
 def node_of(cycle: Cycle, direction: Floats) -> PathPoint:
@@ -74,7 +76,10 @@ class Periodic(PathEquations):
         solved = collocation.correct(self.family, near.chart, widths, guess, normals)
         if solved is None:
             return None
-        cycle = Cycle(self.family, near.chart, widths, solved.z, solved.motion)
+        cycle = Cycle(self.family, near.chart, solved.widths, solved.z, solved.motion)
+        # Where a jump comes or goes, the multipliers leap, and may pass the circle without a point.
+        if near.motion is not None and len(near.motion.jumps) != len(solved.motion.jumps):
+            return None
         # A front that moves out of the fine part of the mesh needs a shorter step.
         is_resolved = cycle.errors.max() < max(_STEP_ERROR, 3 * near.errors.max())
         return (cycle, solved.tangents) if is_resolved else None
@@ -84,12 +89,24 @@ class Periodic(PathEquations):
         return None if solved is None else node_of(solved[0], solved[1][0])
 
     def renew(self, node: PathPoint) -> PathPoint:
-        for _ in range(3):
-            if node.detail.errors.max() < _WORN_ERROR:
+        for attempt in range(3):
+            cycle: Cycle = node.detail
+            if cycle.errors.max() < _WORN_ERROR and (attempt or not self._is_cluttered(cycle)):
                 break
-            moved = on_mesh(node, node.detail.better_mesh())
+            moved = on_mesh(node, cycle.better_mesh())
             node = self.correct(moved.z, moved) or node
         return node
+
+    def aligned(self, node: PathPoint, other: PathPoint) -> PathPoint:
+        return on_mesh(node, other.detail.widths)
+
+    def obstacle(self, node: PathPoint) -> str:
+        if self.family.field.has_switches:
+            guesses = (node.z + step * node.tangent for step in (0.0, *_BESIDE_A_GRAZE))
+            cycles = (dataclasses.replace(node.detail, z=z).linearised() for z in guesses)
+            if len({len(cycle.motion.jumps) for cycle in cycles}) > 1:
+                return "grazing"
+        return "stalled"
 
     def step_limit(self, node: PathPoint) -> float:
         # A step through 0 would come back along the same cycles, half a period later.
@@ -152,6 +169,10 @@ class Periodic(PathEquations):
                 is_sinking = cycle.chart.is_log & (low < earlier.extent[0] / 2) & (low > shallow)
                 return not is_sinking.any()
         return cycle.period > 1e4 * self.first_period
+
+    def _is_cluttered(self, cycle: Cycle) -> bool:
+        """Whether moving cuts have left the mesh with far more intervals than it needs."""
+        return self.family.field.has_switches and len(cycle.widths) > 1.5 * len(cycle.better_mesh())
 
     def _length(self, cycle: Cycle, profile: Floats) -> float:
         return float(np.linalg.norm(profile / cycle.shaped(cycle.scale)))

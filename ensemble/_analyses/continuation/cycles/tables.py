@@ -119,7 +119,7 @@ def point_table(tree: Tree | None, states: Sequence[str], name: str) -> pd.DataF
 
 def orbit(cycle: Cycle, name: str) -> xr.Dataset:
     """The states against time, densest where they change fast."""
-    edges = np.append(0, np.cumsum(cycle.widths))
+    edges = mesh.edges(cycle.widths)
     when = np.interp(
         np.arange(2 * mesh.DEGREE * len(cycle.widths) + 1) / (2 * mesh.DEGREE),
         np.arange(len(edges)),
