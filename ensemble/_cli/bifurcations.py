@@ -97,10 +97,13 @@ def bifurcations(
         )
     frame = branch_tables.table_of(found, table)
     footing = [] if len(frame) else [f"No {table} were found."]
+    if len(axes) == 1 and table in ("points", "cycle-points"):
+        footing += branch_tables.point_notes(frame)
     if len(axes) == 2 and table == "curves":
         footing += _listed(found.points, 2)
     elif len(axes) == 1 and (table in _OF_CYCLES or (plot and cycles)):
-        footing += [] if table == "cycle-points" else _listed(found.cycle_points, 1, " of cycles")
+        if table != "cycle-points":
+            footing += _listed(branch_tables.cycle_point_summary(found), 1, " of cycles")
         footing += branch_tables.cycle_notes(found)
     elif len(axes) == 1 and (found.points["kind"] == "hopf").any():
         footing.append("--table cycle-points lists the bifurcations of cycles.")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ensemble import plot
 from ensemble._analyses.continuation import bifurcation_curves, bifurcations
+from ensemble._analyses.continuation.reporting import kind_of
 from ensemble._analyses.regimes import regimes
 from ensemble._core.model import definition_of
 from ensemble._core.spaces import grid
@@ -87,7 +88,7 @@ def _cycles(found: Any) -> Iterator[Block]:
     yield TableBlock("cycle-ends", "The ends of each branch of cycles.", ends)
     if count := len(found.cycle_points):
         shortest = found.cycle_points["period"].nsmallest(_MOST_ROWS).index.sort_values()
-        caption = "Bifurcations of cycles."
+        caption = " ".join(["Bifurcations of cycles.", *branch_tables.point_notes(found.cycle_points)])
         if count > _MOST_ROWS:
             caption += f" These have the shortest periods; the CSV file has all {count}."
         shown = branch_tables.cycle_point_summary(found).loc[shortest]
@@ -103,7 +104,7 @@ def _findings(found: Any) -> str:
     changes = []
     for _, point in found.points[found.points["changes_stability"]].iterrows():
         changes.append(
-            f"{found.parameter} = {point[found.parameter]:.6g} ({_title(point['kind'])})"
+            f"{found.parameter} = {point[found.parameter]:.6g} ({_title(kind_of(point))})"
         )
     if changes:
         return f"Stability changes at {', '.join(changes)}."
@@ -118,6 +119,7 @@ def _points(found: Any) -> Iterator[Block]:
             " At a Hopf point, frequency is angular, and l1 is the first Lyapunov coefficient: "
             "negative if the point is supercritical, and positive if it is subcritical."
         )
+    caption = " ".join([caption, *branch_tables.point_notes(points)])
     yield TableBlock("bifurcation-points", caption, shown, points)
     names = ["kind", found.parameter, "sotomayor_1", "sotomayor_2", "sotomayor_3"]
     if len(others := points.loc[points["kind"] != "hopf", names]):

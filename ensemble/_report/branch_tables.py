@@ -7,12 +7,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ensemble._analyses.continuation.reporting import kind_of, qualifier
 from ensemble._report.frames import flattened
 
 _CONNECTIONS = {
     "homoclinic": "a homoclinic orbit",
     "heteroclinic": "a heteroclinic orbit",
     "saddle_node": "a saddle-node on the circle",
+}
+_QUALIFIERS = {
+    "multiple": "At a multiple point several modes cross at once, so no one normal form holds.",
+    "degenerate": "At a degenerate point l1 is 0 within its error, or there is no normal form.",
 }
 _MOST_GAPS = 3
 
@@ -54,12 +59,27 @@ def point_summary(diagram: Any) -> pd.DataFrame:
     """The points of a diagram, as a paper would list them."""
     points = diagram.points
     names = ["kind", diagram.parameter, *diagram.model.states, "changes_stability"]
-    return points[names + ["frequency", "l1"] * bool((points["kind"] == "hopf").any())]
+    names += ["frequency", "l1"] * bool((points["kind"] == "hopf").any())
+    return _qualified(points, names)
 
 
 def cycle_point_summary(diagram: Any) -> pd.DataFrame:
     """The bifurcations of its cycles, without their extremes."""
-    return diagram.cycle_points.iloc[:, [0, 1, 2, -3, -1]]
+    points = diagram.cycle_points
+    return _qualified(points, list(points.columns[[0, 1, 2, -4, -2]]))
+
+
+def _qualified(points: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Some columns, with the kinds in words; and the multiplicity, if any point is multiple."""
+    if (points.iloc[:, -1] > 1).any():
+        names = [*names, points.columns[-1]]
+    return points[names].assign(kind=[kind_of(point) for _, point in points.iterrows()])
+
+
+def point_notes(points: pd.DataFrame) -> list[str]:
+    """What is meant by those of the points that are multiple or degenerate."""
+    qualifiers = {qualifier(point) for _, point in points.iterrows()}
+    return [note for word, note in _QUALIFIERS.items() if word in qualifiers]
 
 
 def cycle_summary(diagram: Any) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -33,6 +34,7 @@ KINDS = {
     "fold": Emblem("LP", "fold", "s", _style.colour(3)),
     "hopf": Emblem("H", "Hopf", "o", _style.colour(1)),
     "subcritical": Emblem("H sub", "subcritical Hopf", "p", _style.colour(4)),
+    "degenerate_hopf": Emblem("H deg", "Hopf, neither super- nor subcritical", "8", "#AA4499"),
     "transcritical": Emblem("BP", "transcritical", "D", _BLACK),
     "pitchfork": Emblem("PF", "pitchfork", "^", "#882255"),
     "cycle_fold": Emblem("LPC", "fold of cycles", "s", _style.colour(0)),
@@ -78,7 +80,8 @@ def bifurcation_diagram(
         cycles: Whether to draw the least and greatest value on each limit cycle, and to shade
             the stretches where no branch is stable.
         labels: Whether to write beside each point its kind, such as H for a supercritical Hopf
-            point and H sub for a subcritical one. A marker is filled if stability changes there.
+            point and H sub for a subcritical one. A degenerate point has deg after its kind, and a
+            double one ×2. A marker is filled if stability changes there.
         legend: Whether to add a legend.
 
     Returns:
@@ -175,7 +178,7 @@ def _runs(line: xr.Dataset, x: str, y: str, *flags: np.ndarray) -> Iterator[tupl
 def _branch(branch: xr.Dataset, x: str, y: str) -> Iterator[Stroke]:
     stable, is_cycle = branch["stable"].values, "hopf" in branch.attrs
     what, colour = ("cycle", _CYCLES) if is_cycle else ("equilibrium", _EQUILIBRIA)
-    unknown = np.isnan(branch["multiplier_real"].values[:, -1]) if is_cycle else stable & False
+    unknown = np.isinf(branch["multiplier_error"].values) if is_cycle else stable & False
     for points, is_stable, is_unknown in _runs(branch, x, y, _either(stable), _either(unknown)):
         if is_unknown:
             yield Stroke(points, "cycle of unknown stability", _style.MISSING, ":")
@@ -187,9 +190,14 @@ def _branch(branch: xr.Dataset, x: str, y: str) -> Iterator[Stroke]:
 
 def _curve(curve: xr.Dataset, x: str, y: str) -> Iterator[Stroke]:
     kind, changes = curve.attrs["kind"], _either(curve["changes_stability"].values)
-    l1 = np.nan_to_num(curve["l1"].values) if kind == "hopf" else np.zeros(curve.sizes["point"])
-    for points, is_solid, is_sub in _runs(curve, x, y, changes, changes & (l1[:-1] + l1[1:] > 0)):
-        _, title, _, colour = KINDS["subcritical" if is_sub else kind]
+    kinds = np.full(len(changes), kind)
+    if kind == "hopf":
+        # An l1 that is 0 or NaN at just one point, such as a Bautin point, decides no step.
+        l1 = np.nan_to_num(curve["l1"].values)
+        sums = np.where(changes, l1[:-1] + l1[1:], -1.0)
+        kinds = np.select([sums < 0, sums > 0], ["hopf", "subcritical"], "degenerate_hopf")
+    for points, is_solid, shown in _runs(curve, x, y, changes, kinds):
+        _, title, _, colour = KINDS[shown]
         label = title + ("" if is_solid else ", unstable on both sides")
         yield Stroke(points, label, colour, "-" if is_solid else "--")
 
@@ -199,7 +207,7 @@ def diagram_marks(diagram: "Diagram", state: str, cycles: bool = True) -> list[M
     name, top, marks = diagram.parameter, f"{state}_max", []
     for _, point in diagram.points.iterrows():
         kind = KINDS["subcritical" if point["l1"] > 0 else point["kind"]]
-        marks.append(Mark(kind, point[name], point[state], point["changes_stability"]))
+        marks.append(Mark(_qualified(kind, point), point[name], point[state], point["changes_stability"]))
     if not cycles or not diagram.cycles:
         return marks
     for branch, (end, key) in itertools.product(
@@ -210,8 +218,19 @@ def diagram_marks(diagram: "Diagram", state: str, cycles: bool = True) -> list[M
             marks.append(Mark(KINDS[branch.attrs[key]], x, y, is_stable))
     for _, point in diagram.cycle_points.sort_values("period").iterrows():
         kind = KINDS.get(f"cycle_{point['kind']}") or KINDS[point["kind"]]
-        marks.append(Mark(kind, point[name], point[top], point["changes_stability"]))
+        marks.append(Mark(_qualified(kind, point), point[name], point[top], point["changes_stability"]))
     return marks
+
+
+def _qualified(kind: Emblem, point: pd.Series) -> Emblem:
+    """The emblem of a point, set apart if the point is multiple or degenerate."""
+    from ensemble._analyses.continuation.reporting import qualifier
+
+    if not (word := qualifier(point)):
+        return kind
+    suffix = f"×{point.iloc[-1]}" if word == "multiple" else "deg"
+    look = KINDS["degenerate_hopf"] if point["kind"] == "hopf" else kind
+    return look._replace(label=f"{kind.label} {suffix}", title=f"{word} {kind.title}")
 
 
 def _draw_marks(axes: Axes, marks: list[Mark], labels: bool) -> None:

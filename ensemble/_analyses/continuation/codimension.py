@@ -37,14 +37,9 @@ def _others(locus: Locus, node: PathPoint) -> np.ndarray:
 
 
 def _is_takens(locus: Locus, node: PathPoint) -> bool:
-    """Whether a double 0 on a fold curve is of the species present, and has one eigenvector."""
+    """Whether a double 0 has only one eigenvector."""
     n = locus.family.field.size
-    kept = np.flatnonzero((node.z[:n] != 0) | (not locus.family.field.equations.nonnegative))
-    jacobian = (locus.family.jacobian(node.z) * node.scale[:n] / node.scale[:n, None])[
-        np.ix_(kept, kept)
-    ]
-    if len(kept) < 2:
-        return False
+    jacobian = locus.family.jacobian(node.z) * node.scale[:n] / node.scale[:n, None]
     left, values, right = np.linalg.svd(jacobian)
     return bool(values[-2] > 1e-7 * values[0] and abs(left[:, -1] @ right[-1]) < 1e-4)
 
@@ -95,7 +90,7 @@ def _second_crossings(locus: Locus, nodes: list[PathPoint]) -> Iterator[Degenera
                 yield Degeneracy("double_hopf" if locus.kind == "hopf" else "zero_hopf", node, i)
             elif not is_pair and locus.kind == "hopf":
                 yield Degeneracy("zero_hopf", node, i)
-            elif not is_pair and locus.kind == "fold" and _is_takens(locus, node):
+            elif not is_pair and _is_takens(locus, node):
                 yield Degeneracy("bogdanov_takens", node, i)
 
 

@@ -119,17 +119,17 @@ class Diagram:
             f"{len(self.branches)} branch(es), {len(self.points)} point(s)"
         ]
         for _, point in self.points.head(_MOST_SHOWN).iterrows():
-            line = f"  {point['kind']} at {self.parameter} = {point[self.parameter]:.10g}"
+            line = f"  {reporting.kind_of(point)} at {self.parameter} = {point[self.parameter]:.10g}"
             note = ", where stability changes" if point["changes_stability"] else ""
             lines.append(f"{line} on branch {point['branch']}{note}")
         if len(self.points) > _MOST_SHOWN:
             lines.append("  ... see .points")
         if "cycles" in vars(self) or "cycle_points" in vars(self):
             lines.append(f"  {len(self.cycles)} branch(es) of cycles")
-            shown = self.cycle_points.iloc[:_MOST_SHOWN, [0, 1, -3]]
-            lines += (
-                f"  {a} of cycle {c} at {self.parameter} = {b:.10g}" for a, b, c in shown.values
-            )
+            for _, point in self.cycle_points.head(_MOST_SHOWN).iterrows():
+                cycle = point[seeds.spare_name("cycle", [self.parameter])]
+                where = f"{self.parameter} = {point[self.parameter]:.10g}"
+                lines.append(f"  {reporting.kind_of(point)} of cycle {cycle} at {where}")
             lines += ["  ... see .cycle_points"] * (len(self.cycle_points) > _MOST_SHOWN)
             for first, last, orbits in self.gaps.values:
                 lines.append(
@@ -171,7 +171,7 @@ def bifurcations(
         guesses, bounds: As for `equilibria`. Branches of equilibria also stop at the bounds.
         conserve: As for `equilibria`. `name` may then be a start value, which moves its total.
         depth: How many times in a row to switch onto a doubled, asymmetric or invading cycle.
-        forcing_period: For a model that is smooth and repeats in t. It then has no equilibria,
+        forcing_period: For a model that repeats in t and has no events. It then has no equilibria,
             and its cycles have a multiple of this period, which may be a fixed parameter's name.
 
     Returns:
@@ -182,6 +182,9 @@ def bifurcations(
           that crosses there, and `changes_stability`. Hopf points have an angular `frequency` and
           `l1`, which is negative if they are supercritical. The others have `sotomayor_1` to `_3`:
           v f_p, v Df_p u and v D2f(u, u), for right and left null vectors with largest entry +1.
+          `multiplicity` counts the real eigenvalues and pairs that cross at once. Where it is above
+          1, or the point lies on a corner, `l1` and `sotomayor_1` to `_3` are NaN. An `l1` that
+          is within its error of 0 is exactly 0.
         - `branches`: a dataset for each, along `point`, with the parameter, the states, `stable`,
           `eigenvalue_real` and `eigenvalue_imag`. Its attributes `start` and `end` say why it ends.
         - `cycles`: a dataset for each branch of cycles, with the parameter, `period`,
@@ -189,7 +192,8 @@ def bifurcations(
           trivial one first) and `multiplier_error`. Its attribute `hopf` is a row of `points`, or
           -1; `end` says why it ends, and `connection` what an orbit of infinite period is.
         - `cycle_points`: as `points`, with `kind` (`fold`, `period_doubling`, `torus` or `branch`),
-          the parameter, `period`, the extremes, `cycle`, `other_cycle` and `changes_stability`.
+          the parameter, `period`, the extremes, `cycle`, `other_cycle`, `changes_stability` and
+          `multiplicity`.
         - `orbit(cycle, point)`: one cycle's states against time.
         - `gaps`: a DataFrame of where no branch is stable (`low`, `high`), and what `orbits` do.
         - `problems`: what could not be done for the equilibria. The call also warns of it.
@@ -225,6 +229,7 @@ def bifurcations(
         rows = [_row(network, point) for point in network.points]
     reporting.warn(problems, stacklevel=2)
     types = {"kind": "str", **dict.fromkeys((name, *model.states), "float64"), **_COLUMNS}
+    types[seeds.spare_name("multiplicity", types)] = "int64"
     points = pd.DataFrame(rows, columns=list(types)).astype(types)
     branches = tuple(_dataset(model, name, branch) for branch in network.branches)
     tree = Tree(found.family, network.hopfs, depth) if cycles else None
@@ -234,14 +239,17 @@ def bifurcations(
 
 def _row(network: Network, point: Point) -> tuple:
     family, z, other = network.problem.family, point.node.z, None
+    frequency, l1, sotomayor = np.nan, np.nan, (np.nan, np.nan, np.nan)
+    has_normal_form = point.multiplicity == 1 and not family.is_on_corner(z)
     if point.kind == "hopf":
-        l1 = normal_forms.first_lyapunov(family, z, point.mode)
-        numbers = point.mode.value.imag, l1, np.nan, np.nan, np.nan
-    else:
-        numbers = np.nan, np.nan, *normal_forms.sotomayor(family, z, point.mode)
+        frequency = point.mode.value.imag
+        l1 = normal_forms.located_lyapunov(family, point.node, point.mode) if has_normal_form else l1
+    elif has_normal_form:
+        sotomayor = normal_forms.sotomayor(family, z, point.mode)
     if point.kind in ("transcritical", "pitchfork"):
         other = next((i for i in network.branches_through(z, 1e-6) if i != point.branch), None)
     changes = changes_stability(family, z, point.mode.value)
+    numbers = frequency, l1, *sotomayor, point.multiplicity
     return point.kind, z[-1], *z[:-1], point.branch, other, changes, *numbers
 
 

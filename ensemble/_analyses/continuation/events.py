@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from ensemble._analyses.continuation.family import Family
 from ensemble._analyses.continuation.path import Path, PathPoint, between, interpolate
 from ensemble._analyses.continuation.steady import Steady
 from ensemble._core.types import Floats
@@ -25,6 +26,8 @@ _BRACKET, _BRACKET_TURN = 1e-4, 3e-3
 _JUNCTION_BRACKET = 3e-3
 #: Crossings that undo each other are told apart down to this distance.
 _FINEST = 1e-7
+#: Eigenvalues that cross within this distance of each other cross at once.
+TOGETHER = 1e-7
 
 
 class Probe(NamedTuple):
@@ -63,6 +66,25 @@ def scan(problem: Steady, path: Path) -> tuple[list[Probe], list[Crossing]]:
     head = [probes[0]._replace(node=path.nodes[0])] * first
     tail = [probes[-1]._replace(node=path.nodes[-1])] * last
     return head + probes + tail, [item for _, item in found if item.eigenvalue.imag >= 0]
+
+
+def multiplicity(family: Family, node: PathPoint) -> int:
+    """How many real eigenvalues and complex pairs cross the imaginary axis at a bifurcation."""
+    values = family.eigenvalues(node.z)
+    sides = (family.eigenvalues(node.z + step * node.tangent) for step in (-_BRACKET, _BRACKET))
+    before, after = (x[np.abs(x - values[:, None]).argmin(axis=1)].real for x in sides)
+    reach = TOGETHER * np.abs(after - before) / (2 * _BRACKET)
+    crosses = (before * after < 0) & (np.abs(values.real) <= reach)
+    crosses &= np.abs(after - before) > NEUTRAL * np.abs(values).max()
+    # Of a pair, only the upper one is counted. Rounding error may make a pair of a double 0.
+    return max(1, int(np.sum(crosses & (values.imag >= -reach))))
+
+
+def leaps(probes: list[Probe]) -> list[Floats]:
+    """The points at which stability changes, though no eigenvalue passes through the axis."""
+    signs = [_signs(probe, rate=0.0)[0] for probe in probes]
+    steps = zip(itertools.pairwise(signs), probes[1:])
+    return [probe.node.z for (before, after), probe in steps if before * after < 0]
 
 
 def _clear(nodes: list[PathPoint]) -> list[PathPoint]:

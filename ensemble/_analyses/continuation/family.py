@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble._analyses.continuation.path import Wall
+from ensemble._core.course import Moment
 from ensemble._core.equations import Equations
 from ensemble._core.types import Array, Floats
 from ensemble._methods.newton import newton, newton_step
@@ -17,6 +18,8 @@ from ensemble._methods.roots.totals import Totals
 
 #: A state this many times larger than at any seed has left for infinity.
 _FAR = 1e8
+#: A point this close to a switch lies on it.
+_ON_A_SWITCH = 1e-7
 
 
 def compiled(*static: int) -> Callable:
@@ -66,6 +69,13 @@ def _evaluate(field: FreeEquations, z: Array, params: Array) -> Array:
     equations, point = field.equations, field.split(z, params)
     jacobian = jnp.where(equations.has_jacobian(*point), equations.jacobian(*point), jnp.nan)
     return jnp.vstack([field(z, params), jacobian])
+
+
+@compiled(0)
+def _modes(field: FreeEquations, z: Array, params: Array) -> Array:
+    switches, zero = field.equations.course.switches, jnp.zeros(())
+    modes = switches.decide(Moment.at(zero, zero, *field.split(z, params)))
+    return modes[switches.owner[switches.is_acting[switches.owner]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,6 +145,17 @@ class Family:
     def is_far(self, states: Floats) -> bool:
         """Whether any state has left for infinity."""
         return bool((np.abs(states) > _FAR * self.large).any())
+
+    def is_on_corner(self, z: Floats) -> bool:
+        """Whether the equations switch right beside an equilibrium."""
+        if not self.field.has_switches:
+            return False
+        n, scale = self.field.size, self.scale(z)
+        # An absent population has only one side, so max(x, 0) has no corner there.
+        is_absent = np.append(z[:n] == 0, [False] * (len(z) - n)) & self.field.equations.nonnegative
+        centre, steps = z + 1e-40 * scale * is_absent, np.diag(_ON_A_SWITCH * scale)[~is_absent]
+        modes = [_modes(self.field, x, self.params) for x in (*centre + steps, *centre - steps)]
+        return len(np.unique(modes, axis=0)) > 1
 
     def values(self, z: Floats) -> Floats:
         """All parameters."""

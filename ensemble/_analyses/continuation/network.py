@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble._analyses.continuation import normal_forms
-from ensemble._analyses.continuation.events import NEUTRAL, Crossing, Probe, scan
+from ensemble._analyses.continuation.events import NEUTRAL, TOGETHER, Crossing, Probe, multiplicity, scan
 from ensemble._analyses.continuation.family import Family
 from ensemble._analyses.continuation.path import PathPoint, lies_on, trace
 from ensemble._analyses.continuation.steady import Steady
@@ -45,6 +45,7 @@ class Point(NamedTuple):
     branch: int
     mode: normal_forms.Mode
     is_sharp: bool
+    multiplicity: int  # How many real eigenvalues and complex pairs cross there.
 
 
 @dataclasses.dataclass
@@ -117,7 +118,8 @@ def _add_branch(network: Network, start: PathPoint) -> list[PathPoint]:
     leads = []
     for crossing in crossings:
         kind, mode, others = _classify(problem, crossing)
-        point = Point(kind, crossing.node, len(network.branches), mode, crossing.is_sharp)
+        node, count = crossing.node, multiplicity(problem.family, crossing.node)
+        point = Point(kind, node, len(network.branches), mode, crossing.is_sharp, count)
         network.points.append(point)
         leads += others
     network.branches.append(Branch(probes, path.ends))
@@ -169,11 +171,12 @@ def _distinct(points: list[Point]) -> list[Point]:
 
 def _is_same(point: Point, other: Point) -> bool:
     distance = other.node.length(point.node.z - other.node.z)
+    reach = TOGETHER if other.multiplicity > 1 else 1e-9
     if "hopf" in (point.kind, other.kind):
         gap = abs(point.mode.value - other.mode.value)
-        return distance < 1e-9 and gap <= 1e-7 * abs(other.mode.value)
+        return distance < reach and gap <= 100 * reach * abs(other.mode.value)
     if point.branch == other.branch:
-        return distance < 1e-9
+        return distance < reach
     # On a pitchfork's prongs an eigenvalue touches 0, and rounding error may take it across.
     return distance < (1e-4 if other.kind == "pitchfork" else 1e-7)
 

@@ -10,10 +10,15 @@ import numpy as np
 import scipy.linalg
 
 from ensemble._analyses.continuation.family import Family, FreeEquations, compiled
+from ensemble._analyses.continuation.path import PathPoint
 from ensemble._core.types import Array, Floats
 
 #: Every choice of the real (0) or imaginary (1) part of three vectors.
 _PARTS = np.array(list(itertools.product((0, 1), repeat=3)))
+#: Eigenvalues that differ by less than this share of their size are the same.
+_SAME = 1e-7
+#: A Hopf point may be off by this much along its branch.
+_MISPLACED = 1e-9
 
 
 class Mode(NamedTuple):
@@ -61,7 +66,8 @@ def _forms(family: Family, z: Floats, *vectors: np.ndarray) -> list[np.ndarray]:
         row[: len(vector)] = vector
     triples = np.array([padded.real, padded.imag])[_PARTS, np.arange(3)]
     real = np.asarray(_real_forms(family.field, z, family.params, triples))
-    if not np.isfinite(real).all():  # A power of an absent species gives 0 times infinity.
+    # A power of an absent species gives 0 times infinity, and max(x, 0) half its slope.
+    if not np.isfinite(real).all() or family.field.has_switches:
         nudged = np.where(z == 0, 1e-40 * family.scale(z), z)
         real = np.asarray(_real_forms(family.field, nudged, family.params, triples))
     # A form of lower order appears once for each choice of parts of the vectors that it lacks.
@@ -71,8 +77,12 @@ def _forms(family: Family, z: Floats, *vectors: np.ndarray) -> list[np.ndarray]:
 def first_lyapunov(family: Family, z: Floats, mode: Mode) -> float:
     """The first Lyapunov coefficient at a Hopf point, for |q| = 1 and not divided by the frequency.
 
-    It is NaN where a zero or resonant eigenvalue leaves it undefined.
+    It is 0 if rounding error could account for it. It is NaN where there is none: on a corner,
+    and beside a zero, equal or resonant eigenvalue.
     """
+    gaps = np.sort(np.abs(family.eigenvalues(z) - mode.value))
+    if gaps[1] < _SAME * abs(mode.value) or family.is_on_corner(z):
+        return np.nan
     scale = family.scale(z)[: family.field.size]
     jacobian = family.jacobian(z) * scale / scale[:, None]
     q = mode.right / np.linalg.norm(mode.right)
@@ -85,10 +95,24 @@ def first_lyapunov(family: Family, z: Floats, mode: Mode) -> float:
         mean, double = response(0, q, q.conj()), response(2j * mode.value.imag, q, q)
     except np.linalg.LinAlgError:
         return np.nan
-    cubic = _forms(family, z, q, q, q.conj())[2]
-    cubic += 2 * _forms(family, z, q, mean)[1] + _forms(family, z, q.conj(), double)[1]
-    value = mode.left @ cubic / (mode.left @ q) / 2
-    return float(value.real) if abs(value.real) > 1e-11 * abs(value) else 0.0  # As at a centre.
+    terms = [
+        _forms(family, z, q, q, q.conj())[2],
+        2 * _forms(family, z, q, mean)[1],
+        _forms(family, z, q.conj(), double)[1],
+    ]
+    shares = np.array(terms) * mode.left / (mode.left @ q) / 2
+    value = float(shares.sum().real)
+    return 0.0 if abs(value) <= 1e-11 * np.abs(shares).sum() else value
+
+
+def located_lyapunov(family: Family, node: PathPoint, mode: Mode) -> float:
+    """The same, but 0 also if the error in the point's place on its branch could account for it."""
+    value = first_lyapunov(family, node.z, mode)
+    if not abs(value) > 0:
+        return value
+    beside = node.z + _MISPLACED * node.tangent
+    other = first_lyapunov(family, beside, nearest_mode(family, beside, mode.value))
+    return 0.0 if abs(value) <= 3 * abs(other - value) else value
 
 
 def sotomayor(family: Family, z: Floats, mode: Mode) -> tuple[float, float, float]:

@@ -3,6 +3,10 @@
 import warnings
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+import pandas as pd
+
+from ensemble._analyses.continuation.events import leaps
 from ensemble._analyses.continuation.network import Network
 from ensemble._analyses.continuation.path import FAILURES
 from ensemble._core.errors import EnsembleWarning
@@ -17,6 +21,20 @@ def place(names: Sequence[str], z: Floats) -> str:
     return ", ".join(f"{name} = {value:.8g}" for name, value in zip(names, z[-len(names) :]))
 
 
+def qualifier(point: pd.Series) -> str:
+    """For a row of `points` or `cycle_points`: `multiple`, `degenerate`, or "" if it is neither."""
+    if point.iloc[-1] > 1:  # The multiplicity, whose name may have given way to a state's.
+        return "multiple"
+    if point["kind"] == "hopf":
+        return "" if abs(point["l1"]) > 0 else "degenerate"
+    return "degenerate" if np.isnan(point.get("sotomayor_1", 0.0)) else ""
+
+
+def kind_of(point: pd.Series) -> str:
+    """The kind of such a row in words, as in `multiple hopf`."""
+    return f"{qualifier(point)} {point['kind']}".lstrip()
+
+
 def early_ends(what: str, names: Sequence[str], ends: Iterable[tuple[str, Floats]]) -> list[str]:
     """A sentence for each end, given by its reason and its z, that is a failure."""
     return [
@@ -28,7 +46,7 @@ def early_ends(what: str, names: Sequence[str], ends: Iterable[tuple[str, Floats
 
 def network_problems(network: Network, name: str) -> list[str]:
     """A sentence for each part of a diagram that is missing or uncertain."""
-    problems = []
+    problems, family = [], network.problem.family
     for index, branch in enumerate(network.branches):
         ends = zip(branch.ends, (branch.nodes[0].z, branch.nodes[-1].z))
         problems += early_ends(f"Branch {index}", [name], ends)
@@ -36,6 +54,17 @@ def network_problems(network: Network, name: str) -> list[str]:
             problems.append(
                 f"The equations have no derivative on branch {index}, so it counts as unstable."
             )
+        problems += [
+            f"Stability changes on branch {index} near {place([name], z)}, at a corner or a "
+            "singularity of the equations. No point is listed there."
+            for z in leaps(branch.probes)
+        ]
+    problems += [
+        f"The {point.kind} point at {place([name], point.node.z)} lies on a corner of the "
+        "equations. It has no normal form, and its place and kind may hold for one side only."
+        for point in network.points
+        if family.is_on_corner(point.node.z)
+    ]
     problems += [
         f"The {point.kind} point near {place([name], point.node.z)} could not be located precisely."
         for point in network.points

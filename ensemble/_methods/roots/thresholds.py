@@ -9,7 +9,7 @@ from ensemble._core.course import Moment
 from ensemble._core.definition import Definition
 from ensemble._core.equations import Equations
 from ensemble._core.spaces import Space
-from ensemble._core.types import Array
+from ensemble._core.types import Array, Floats
 from ensemble._methods.roots.found import typical_sizes
 from ensemble._tracing.host import on_host
 
@@ -17,39 +17,60 @@ ON_THRESHOLD = (
     "The equations jump at a threshold on the states. An equilibrium that lies on it is not found; "
     "follow orbits with regimes, or smooth the jump with jax.nn.sigmoid."
 )
-_MEMBERS, _PAIRS, _HALVINGS = 16, 32, 90
-#: A change of more than this share of the derivative's terms, over no distance, is a jump.
-_JUMP = 1e-5
+#: The members that are tried, and the pairs of random states for each.
+_MEMBERS, _PAIRS = 16, 64
+#: How often the distance between a pair that lies across a threshold is halved.
+_HALVINGS = 160
+#: The two sides are compared at these shares of each state from the threshold. On the threshold
+#: itself the equations may be 0/0.
+_NEAR, _FAR = 1e-13, 1e-9
+#: A change by less than this share of a derivative's terms is no jump.
+_LEAST_JUMP = 1e-6
 
 
 def jumps_at_threshold(definition: Definition, space: Space) -> bool:
-    """Tried between random states, since many a `where` only joins two pieces that meet."""
+    """Tried between random states, since many a `where` only joins two pieces that meet.
+
+    The two sides of a continuous function agree ever better towards the threshold, and those of a
+    jump do not. That holds in any units.
+    """
     equations = definition.equations
     if not _of_states(equations).any():
         return False
     p = np.tile(equations.split(definition.some_members(space, _MEMBERS))[0], _PAIRS).T
-    rng, shape = np.random.default_rng(0), (2, len(p), len(equations.states))
-    logs = rng.uniform(-1, 1, shape) * rng.choice([1.0, 4.0, 16.0], (len(p), 1))
-    signs = 1.0 if equations.nonnegative else rng.choice([-1.0, 1.0], shape)
-    a, b = np.array(typical_sizes(definition.start)) * np.exp(logs) * signs
+    a, b = _random_pairs(definition, len(p))
+    away = np.sign(a - b)
 
-    def look(y: np.ndarray) -> list[np.ndarray]:
+    def look(y: Floats) -> list[np.ndarray]:
         return [np.asarray(x) for x in _look(equations, y, p)]
 
-    with on_host():
-        (modes, _, far_sizes), away = look(a), 1e-13 * np.sign(a - b)
-        far_sizes = np.fmax(far_sizes, look(b)[2])
+    def change(share: float) -> tuple[Floats, Floats]:
+        """In each derivative from one side to the other, and the size of its terms."""
+        offset = away * (share * np.abs(a) + share / _NEAR * np.abs(a - b))
+        (modes, here, sizes), (others, there, other_sizes) = look(a + offset), look(b - offset)
+        is_across = (modes != others).any(axis=1, keepdims=True)
+        return np.where(is_across, np.abs(here - there), np.nan), np.fmax(sizes, other_sizes)
+
+    with on_host(), np.errstate(invalid="ignore"):
+        modes = look(a)[0]
         for _ in range(_HALVINGS):
             middle = (a + b) / 2
             is_near = (look(middle)[0] == modes).all(axis=1, keepdims=True)
             a, b = np.where(is_near, middle, a), np.where(is_near, b, middle)
-        # On the threshold itself the equations may be 0/0.
-        (_, here, sizes), (others, there, _) = look(a + away * abs(a)), look(b - away * abs(b))
-    with np.errstate(invalid="ignore"):
-        differs = np.abs(here - there) > _JUMP * np.fmin(sizes, far_sizes) + 1e-7 * np.minimum(
-            far_sizes, 1.0
-        )
-    return bool((differs.any(axis=1) & (modes != others).any(axis=1)).any())
+        (near, sizes), (far, _) = change(_NEAR), change(_FAR)
+        return bool(((near > _LEAST_JUMP * sizes) & (near > 0.9 * far)).any())
+
+
+def _random_pairs(definition: Definition, count: int) -> Floats:
+    """States near the start and far from it, of shape (2, count, states)."""
+    rng, start = np.random.default_rng(0), definition.start
+    shape = 2, count, len(start)
+    logs = rng.uniform(-1, 1, shape) * rng.choice([1.0, 4.0, 16.0], (count, 1))
+    # A start of 0 says nothing about the units of its state.
+    is_sizeless = (start == 0) & (rng.random((count, 1)) < 0.5)
+    logs = np.where(is_sizeless, rng.uniform(-50, 50, shape), logs)
+    signs = 1.0 if definition.equations.nonnegative else rng.choice([-1.0, 1.0], shape)
+    return np.array(typical_sizes(start)) * np.exp(logs) * signs
 
 
 def _of_states(equations: Equations) -> np.ndarray:

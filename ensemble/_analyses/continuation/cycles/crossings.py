@@ -1,11 +1,13 @@
 """Finding where multipliers cross the unit circle along a branch of cycles."""
 
 import itertools
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ensemble._analyses.continuation.cycles.floquet import Spectrum
+from ensemble._analyses.continuation.cycles.floquet import ON_CIRCLE, Spectrum
 from ensemble._analyses.continuation.cycles.periodic import Periodic, on_mesh
 from ensemble._analyses.continuation.path import PathPoint, between, root_between
 from ensemble._core.types import Floats
@@ -22,6 +24,15 @@ class CycleCrossing(NamedTuple):
     kind: str
     node: PathPoint
     changes_stability: bool
+    multiplicity: int  # How many real multipliers and complex pairs cross there.
+
+
+class _Passage(NamedTuple):
+    """A multiplier, by its rank, and two nodes at which it is on different sides of the circle."""
+
+    mode: int
+    before: int
+    after: int
 
 
 def _spectrum(node: PathPoint) -> Spectrum:
@@ -90,39 +101,49 @@ def scan(problem: Periodic, nodes: list[PathPoint]) -> tuple[list[PathPoint], li
         return nodes, []
     nodes = _refined(problem, nodes)
     signs = np.array([_spectrum(node).signs for node in nodes])
-    heights, found = np.array(list(map(_heights, nodes))), dict[tuple[int, int], CycleCrossing]()
+    heights, found = np.array(list(map(_heights, nodes))), list[tuple[int, CycleCrossing]]()
+    waiting = list(_passages(nodes, signs))
+    while waiting:
+        mode, before, after = waiting[0]
+        i = before + int(np.argmax(heights[before + 1 :, mode] * signs[before, mode] <= 0))
+        node = _locate(problem, nodes[i], nodes[i + 1], mode)
+        # Its conjugate crosses with it, and in a symmetric model so may others.
+        exponents, error = _spectrum(node)
+        is_level = np.abs(exponents.real - exponents[mode].real) <= ON_CIRCLE + 3 * min(error, 1e-3)
+        together = [x for x in waiting if is_level[x.mode] and x.before < after and before < x.after]
+        waiting = [x for x in waiting if x not in together]
+        angles = np.abs(exponents[[x.mode for x in together]].imag)
+        count = np.sum(np.where((angles == 0) | (angles == np.pi), 1.0, 0.5))
+        leans = _lean(nodes[before]), _lean(nodes[after])
+        for kind in dict.fromkeys(_kind(angle, leans) for angle in angles):
+            found.append((i, CycleCrossing(kind, node, mode == 0, math.ceil(count))))
+    found.sort(key=lambda item: item[0])
+    for i, crossing in reversed(found):
+        nodes.insert(i + 1, crossing.node)
+    return nodes, [crossing for _, crossing in found]
+
+
+def _passages(nodes: list[PathPoint], signs: Floats) -> Iterator[_Passage]:
     for mode in range(signs.shape[1]):
-        definite = np.flatnonzero(signs[:, mode]).tolist()
-        for before, after in itertools.pairwise(definite):
-            if signs[before, mode] == signs[after, mode]:
-                continue
-            i = before + int(np.argmax(heights[before + 1 :, mode] * signs[before, mode] <= 0))
-            is_twin = (i, mode - 1) in found and found[i, mode - 1].kind == "torus"
-            if not is_twin and all(_spectrum(x).is_resolved for x in nodes[before:after]):
-                leans = _lean(nodes[before]), _lean(nodes[after])
-                found[i, mode] = _locate(problem, nodes[i], nodes[i + 1], mode, leans)
-    for place in sorted(found, reverse=True):
-        nodes.insert(place[0] + 1, found[place].node)
-    return nodes, [found[place] for place in sorted(found)]
+        for before, after in itertools.pairwise(np.flatnonzero(signs[:, mode]).tolist()):
+            crosses = signs[before, mode] != signs[after, mode]
+            if crosses and all(_spectrum(x).is_resolved for x in nodes[before:after]):
+                yield _Passage(mode, before, after)
 
 
-def _locate(
-    problem: Periodic, a: PathPoint, b: PathPoint, mode: int, leans: tuple[float, float]
-) -> CycleCrossing:
+def _locate(problem: Periodic, a: PathPoint, b: PathPoint, mode: int) -> PathPoint:
     a_there = on_mesh(a, b.detail.widths)
 
     def height(node: PathPoint) -> float:
         return float(_heights(a if node is a_there else node)[mode])
 
     node = root_between(problem, a_there, b, height)
-    node = a if node.detail is a_there.detail else node
-    exponents = _spectrum(node).exponents
-    angle = abs(exponents[mode].imag)
-    if angle == np.pi:
-        kind = "period_doubling"
-    elif angle:
-        kind = "torus"
-    else:
-        is_turning = leans[0] * leans[1] < 0 or max(map(abs, leans)) < _LEVEL
-        kind = "fold" if is_turning else "branch"
-    return CycleCrossing(kind, node, mode == 0)
+    return a if node.detail is a_there.detail else node
+
+
+def _kind(angle: float, leans: tuple[float, float]) -> str:
+    """From the angle at which a multiplier crosses, and how the parameter changes on each side."""
+    if angle:
+        return "period_doubling" if angle == np.pi else "torus"
+    is_turning = leans[0] * leans[1] < 0 or max(map(abs, leans)) < _LEVEL
+    return "fold" if is_turning else "branch"

@@ -14,7 +14,9 @@ from ensemble._analyses.continuation.cycles.cycle import Cycle
 from ensemble._analyses.continuation.cycles.floquet import Spectrum
 from ensemble._analyses.continuation.cycles.periodic import cycle_of
 from ensemble._analyses.continuation.cycles.tree import CycleBranch, Tree
+from ensemble._analyses.continuation.path import PathPoint
 from ensemble._analyses.continuation.seeds import refuse_clashes, spare_name
+from ensemble._core.hints import keyword
 from ensemble._core.types import Floats
 
 _FIELDS = "point", "mode", "period", "stable"
@@ -46,11 +48,16 @@ def entries(tree: Tree, branch: CycleBranch) -> list[Entry]:
         if branch.parent.kind == "period_doubling":
             born = births.twice(born).linearised()
         head = [Entry(born, born.spectrum)]
-    return [
-        *head,
-        *(Entry(x, node.detail.spectrum) for x, node in zip(branch.cycles, branch.nodes)),
-        *tail,
-    ]
+    return [*head, *map(_at_node, branch.cycles, branch.nodes), *tail]
+
+
+def _at_node(cycle: Cycle, node: PathPoint) -> Entry:
+    """A cycle that was extrapolated has its own multipliers, unless the model is singular there."""
+    if cycle is not node.detail:
+        own = cycle.linearised()
+        if own.motion and np.isfinite(own.motion.by_y).all() and own.spectrum.is_accurate:
+            return Entry(cycle, own.spectrum)
+    return Entry(cycle, node.detail.spectrum)
 
 
 def _at_hopf(tree: Tree, row: int) -> Entry:
@@ -66,7 +73,7 @@ def dataset(tree: Tree, branch: CycleBranch, rows: list[Entry], name: str) -> xr
     cycles, spectra = zip(*rows)
     extents = np.array([cycle.extent.ravel() for cycle in cycles])
     multipliers = np.array(
-        [x.multipliers if x.is_resolved else np.nan * x.exponents for x in spectra]
+        [x.multipliers if x.is_accurate else np.nan * x.exponents for x in spectra]
     )
     if tree.family.forcing_period is None:
         multipliers = np.column_stack([np.ones(len(rows)), multipliers])
@@ -76,7 +83,7 @@ def dataset(tree: Tree, branch: CycleBranch, rows: list[Entry], name: str) -> xr
         "stable": _stability(spectra),
         "multiplier_real": multipliers.real,
         "multiplier_imag": multipliers.imag,
-        "multiplier_error": [spectrum.error for spectrum in spectra],
+        "multiplier_error": [x.error if x.is_resolved else np.inf for x in spectra],
     }
     is_from_hopf = branch.ends[0] == "hopf" and branch.hopfs[0] is not None
     attrs = {
@@ -107,12 +114,14 @@ def point_table(tree: Tree | None, states: Sequence[str], name: str) -> pd.DataF
     """The bifurcations of cycles, sorted by the parameter."""
     numbers = dict.fromkeys([name, "period", *extent_names(states)], "float64")
     types = {"kind": "str", **numbers, spare_name("cycle", [name]): "int64", "other_cycle": "Int64"}
-    types["changes_stability"], rows = "bool", []
+    types |= {"changes_stability": "bool", spare_name("multiplicity", [name]): "int64"}
+    rows = []
     for point in tree.points if tree else ():
         assert tree
         cycle = cycle_of(point.node)
-        places = tree.branches.index(point.branch), tree.joining(point), point.changes_stability
-        rows.append((point.kind, cycle.z[-1], cycle.period, *cycle.extent.ravel(), *places))
+        places = tree.branches.index(point.branch), tree.joining(point)
+        row = point.kind, cycle.z[-1], cycle.period, *cycle.extent.ravel(), *places
+        rows.append((*row, point.changes_stability, point.multiplicity))
     rows.sort(key=lambda row: row[1:3])
     return pd.DataFrame(rows, columns=list(types)).astype(types)
 
@@ -151,6 +160,26 @@ def problems(tree: Tree, name: str) -> list[str]:
         values = [value for _, value in group]
         more = f", nor at {len(values) - 1} other value(s)" * (len(values) > 1)
         found.append(f"No cycle could be followed from {source} at {name} = {values[0]:.8g}{more}.")
+    if tree.lost and tree.family.field.equations.course.can_slide.any():
+        found.append("Cycles that slide along a threshold are not followed; regimes finds them.")
+    return found + _omissions(tree, name)
+
+
+def _omissions(tree: Tree, name: str) -> list[str]:
+    """A sentence for each kind of branch that was not looked for."""
+    found, points = [], [*tree.hopfs.values(), *tree.points]
+    if multiple := sorted({f"{x.node.z[-1]:.8g}" for x in points if x.multiplicity > 1}, key=float):
+        found.append(
+            f"Several branches of cycles may leave the multiple crossing at {name} = "
+            f"{', '.join(multiple)}, and some of them may be missing."
+        )
+    if values := tree.left_out():
+        found.append(
+            f"There are too many branches of cycles: some for {name} in [{values[0]:.8g}, "
+            f"{values[-1]:.8g}] were not followed. Narrow the range, or raise "
+            + keyword("depth")
+            + "."
+        )
     return found
 
 

@@ -58,6 +58,7 @@ class CyclePoint(NamedTuple):
     node: PathPoint
     branch: CycleBranch
     changes_stability: bool
+    multiplicity: int
 
 
 @dataclasses.dataclass
@@ -73,6 +74,9 @@ class Tree:
     lost: list[tuple[str, float]] = dataclasses.field(default_factory=list)
     #: Parameter values at which the orbits are closed curves of a continuous family.
     neutral: list[float] = dataclasses.field(default_factory=list)
+    #: The cycles that were not followed, as there were too many branches: each one's portrait, and
+    #: any branch that it leaves.
+    skipped: list[tuple[Floats, CycleBranch | None]] = dataclasses.field(default_factory=list)
     #: The bifurcations that have yet to be switched at.
     _unswitched: list[CyclePoint] = dataclasses.field(default_factory=list)
 
@@ -88,6 +92,8 @@ class Tree:
                 known = len(self.branches)
                 if most > 0 or self._shortest_at(attractor.portrait[-1]) == np.inf:
                     self._from_attractor(model, attractor)
+                else:
+                    self.skipped.append((attractor.portrait, None))
                 most -= len(self.branches) > known
                 self._switch()
         return self
@@ -100,6 +106,12 @@ class Tree:
             point = self._unswitched.pop(int(np.argmin(list(map(period, self._unswitched)))))
             if sum(x.parent is not None for x in self.branches) < _SWITCHES * self.depth:
                 self._from_point(point)
+            else:
+                self.skipped.append((_offspring(point).portrait, point.branch))
+
+    def left_out(self) -> list[float]:
+        """The parameter at each skipped cycle that no later branch has reached."""
+        return sorted(x[-1] for x, parent in self.skipped if not self.covers(x, besides=parent))
 
     def covers(self, portrait: Floats, besides: CycleBranch | None = None) -> bool:
         """Whether a cycle is on a known branch."""
@@ -195,8 +207,8 @@ class Tree:
             nodes, path.ends, level, (first if hopf is None else hopf, second), parent
         )
         self.branches.append(branch)
-        for kind, node, changes in crossings:
-            self.points.append(point := CyclePoint(kind, node, branch, changes))
+        for kind, node, changes, multiplicity in crossings:
+            self.points.append(point := CyclePoint(kind, node, branch, changes, multiplicity))
             if kind in _JUNCTIONS and level < self.depth:
                 self._unswitched.append(point)
         # A branch may end on a simpler cycle that no other seed leads to.
@@ -226,4 +238,5 @@ def _offspring(point: CyclePoint) -> Cycle:
 def _is_neutral(guess: Cycle, start: PathPoint | None) -> bool:
     """Whether an orbit is closed without attracting its neighbours, as in Lotka-Volterra."""
     cycle = guess.linearised() if start is None else start.detail
-    return bool(np.abs(cycle.spectrum.exponents).min() < 1e-5)
+    exponents, error = cycle.spectrum
+    return bool(np.abs(exponents).min() < 1e-5 and np.isfinite(error))
