@@ -113,6 +113,10 @@ class PathEquations(abc.ABC):
         """`node` in the coordinates of `other`, so that the two can be compared."""
         return node
 
+    def gauge(self, node: PathPoint, new: PathPoint) -> PathPoint:
+        """`node`, with the scale by which to measure how the curve bends on its way to `new`."""
+        return node
+
     def obstacle(self, node: PathPoint) -> str:
         """Why no step from `node` succeeds."""
         return "stalled"
@@ -186,9 +190,9 @@ def _advance(
         guess = node.z + step * node.tangent
         new = problem.correct(guess, node)
         if new is not None and problem.contains(new.z):
-            seen = problem.aligned(new, node)
-            turn = np.arccos(min(1.0, node.cosine(seen.tangent)))
-            turn = max(turn, 2 * node.length(seen.z - guess) / step)
+            seen, gauge = problem.aligned(new, node), problem.gauge(node, new)
+            turn = np.arccos(min(1.0, gauge.cosine(seen.tangent)))
+            turn = max(turn, 2 * gauge.length(seen.z - guess) / step)
             is_safe = new.signature == node.signature or step <= problem.crossing_step
             if turn <= _MAX_TURN and is_safe:
                 return new, step * min(2.0, 0.6 * _MAX_TURN / max(turn, 1e-3))

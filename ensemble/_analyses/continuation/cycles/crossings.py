@@ -16,10 +16,12 @@ from ensemble._core.types import Floats
 _FINEST, _MOST_ADDED = 1e-6, 300
 #: A parameter that changes more slowly than this along the branch has no sure direction.
 _LEVEL = 1e-7
+#: An exponent that comes no closer than this to the imaginary axis has leapt over it.
+_LEAP = 1e-3
 
 
 class CycleCrossing(NamedTuple):
-    """A bifurcation of a cycle."""
+    """A bifurcation of a cycle; or a `leap` of a multiplier, where two jumps change order."""
 
     kind: str
     node: PathPoint
@@ -115,7 +117,8 @@ def scan(problem: Periodic, nodes: list[PathPoint]) -> tuple[list[PathPoint], li
         angles = np.abs(exponents[[x.mode for x in together]].imag)
         count = np.sum(np.where((angles == 0) | (angles == np.pi), 1.0, 0.5))
         leans = _lean(nodes[before]), _lean(nodes[after])
-        for kind in dict.fromkeys(_kind(angle, leans) for angle in angles):
+        has_leapt = node.detail.jumps and abs(exponents[mode].real) > _LEAP + 3 * error
+        for kind in ["leap"] if has_leapt else dict.fromkeys(_kind(x, leans) for x in angles):
             found.append((i, CycleCrossing(kind, node, mode == 0, math.ceil(count))))
     found.sort(key=lambda item: item[0])
     for i, crossing in reversed(found):

@@ -69,6 +69,16 @@ class Cycle:
         """In the model's time."""
         return float(np.exp(self.tail[0]))
 
+    @property
+    def jumps(self) -> dict[int, Floats]:
+        """Those of its motion. A guess has none."""
+        return {} if self.motion is None else self.motion.jumps
+
+    @property
+    def jump_times(self) -> Floats:
+        """When its velocity jumps, as shares of the period."""
+        return np.cumsum(self.widths)[list(self.jumps)]
+
     def at(self, when: Floats) -> Floats:
         """The coordinates at these shares of the period."""
         return mesh.values_at(self.profile, self.widths, when)
@@ -135,7 +145,7 @@ class Cycle:
         assert self.motion is not None
         velocity, by_y, by_tail = (x[:, :, is_kept] for x in self.motion[:3])
         columns = np.append(is_kept, np.ones(len(self.tail), bool))
-        jumps = {i: gain[np.ix_(is_kept, columns)] for i, gain in self.motion.jumps.items()}
+        jumps = {i: gain[np.ix_(is_kept, columns)] for i, gain in self.jumps.items()}
         return Motion(velocity, by_y[..., is_kept], by_tail, jumps)
 
 

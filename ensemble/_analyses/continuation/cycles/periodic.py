@@ -22,6 +22,8 @@ _GROWTH, _SAME_SHAPE = 1.3, 2e-3
 _ON_AN_AXIS = 1e-12
 #: A branch that stalls this close to a change in its jumps has stalled because of it.
 _BESIDE_A_GRAZE = 1e-4, 1e-3
+#: So has one that crosses a threshold this many times faster on one side than on the other.
+_SLANTING = 100.0
 
 
 def node_of(cycle: Cycle, direction: Floats) -> PathPoint:
@@ -78,7 +80,7 @@ class Periodic(PathEquations):
             return None
         cycle = Cycle(self.family, near.chart, solved.widths, solved.z, solved.motion)
         # Where a jump comes or goes, the multipliers leap, and may pass the circle without a point.
-        if near.motion is not None and len(near.motion.jumps) != len(solved.motion.jumps):
+        if near.motion is not None and len(near.jumps) != len(cycle.jumps):
             return None
         # A front that moves out of the fine part of the mesh needs a shorter step.
         is_resolved = cycle.errors.max() < max(_STEP_ERROR, 3 * near.errors.max())
@@ -100,13 +102,27 @@ class Periodic(PathEquations):
     def aligned(self, node: PathPoint, other: PathPoint) -> PathPoint:
         return on_mesh(node, other.detail.widths)
 
+    def gauge(self, node: PathPoint, new: PathPoint) -> PathPoint:
+        # The tangent leaps at the times that a jump has passed over, however straight the branch.
+        old, scale = node.detail.jump_times, node.scale.copy()
+        if not old.size or not new.detail.jumps:
+            return node
+        shifts = (new.detail.jump_times - old[:, None] + 0.5) % 1 - 0.5
+        shifts = shifts[np.arange(len(old)), np.abs(shifts).argmin(axis=1)]
+        offsets = (mesh.times(node.detail.widths)[..., None] - old + 0.5) % 1 - 0.5
+        node.detail.shaped(scale)[(offsets * (offsets - shifts) < 0).any(axis=2)] = np.inf
+        return dataclasses.replace(node, scale=scale).heading(node.tangent)
+
     def obstacle(self, node: PathPoint) -> str:
-        if self.family.field.has_switches:
-            guesses = (node.z + step * node.tangent for step in (0.0, *_BESIDE_A_GRAZE))
-            cycles = (dataclasses.replace(node.detail, z=z).linearised() for z in guesses)
-            if len({len(cycle.motion.jumps) for cycle in cycles}) > 1:
-                return "grazing"
-        return "stalled"
+        if not self.family.field.has_switches:
+            return "stalled"
+        cycle, n = node.detail, self.family.field.size
+        guesses = (node.z + step * node.tangent for step in _BESIDE_A_GRAZE)
+        counts = {len(dataclasses.replace(cycle, z=z).linearised().jumps) for z in guesses}
+        # The determinant of a saltation matrix is the ratio of the speeds across the threshold.
+        ratios = (np.linalg.det(np.eye(n) + gain[:, :n]) for gain in cycle.jumps.values())
+        is_slanting = any(not 1 / _SLANTING < ratio < _SLANTING for ratio in ratios)
+        return "grazing" if is_slanting or counts != {len(cycle.jumps)} else "stalled"
 
     def step_limit(self, node: PathPoint) -> float:
         # A step through 0 would come back along the same cycles, half a period later.

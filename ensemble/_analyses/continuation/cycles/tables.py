@@ -11,7 +11,7 @@ import xarray as xr
 from ensemble._analyses.continuation import reporting
 from ensemble._analyses.continuation.cycles import births, mesh
 from ensemble._analyses.continuation.cycles.cycle import Cycle
-from ensemble._analyses.continuation.cycles.floquet import Spectrum
+from ensemble._analyses.continuation.cycles.floquet import ON_CIRCLE, Spectrum
 from ensemble._analyses.continuation.cycles.periodic import cycle_of
 from ensemble._analyses.continuation.cycles.tree import CycleBranch, Tree
 from ensemble._analyses.continuation.path import PathPoint
@@ -83,7 +83,7 @@ def dataset(tree: Tree, branch: CycleBranch, rows: list[Entry], name: str) -> xr
         "stable": _stability(spectra),
         "multiplier_real": multipliers.real,
         "multiplier_imag": multipliers.imag,
-        "multiplier_error": [x.error if x.is_resolved else np.inf for x in spectra],
+        "multiplier_error": [max(x.error, ON_CIRCLE) if x.is_resolved else np.inf for x in spectra],
     }
     is_from_hopf = branch.ends[0] == "hopf" and branch.hopfs[0] is not None
     attrs = {
@@ -160,6 +160,11 @@ def problems(tree: Tree, name: str) -> list[str]:
         values = [value for _, value in group]
         more = f", nor at {len(values) - 1} other value(s)" * (len(values) > 1)
         found.append(f"No cycle could be followed from {source} at {name} = {values[0]:.8g}{more}.")
+    found += [
+        f"A multiplier leaps over the unit circle at {name} = {value:.8g}, where the orbit meets "
+        "two switches at once. No point is listed there."
+        for value in tree.leaps
+    ]
     if tree.lost and tree.family.field.equations.course.can_slide.any():
         found.append("Cycles that slide along a threshold are not followed; regimes finds them.")
     return found + _omissions(tree, name)

@@ -74,6 +74,8 @@ class Tree:
     lost: list[tuple[str, float]] = dataclasses.field(default_factory=list)
     #: Parameter values at which the orbits are closed curves of a continuous family.
     neutral: list[float] = dataclasses.field(default_factory=list)
+    #: Those at which a multiplier leaps over the unit circle, so that there is no bifurcation.
+    leaps: list[float] = dataclasses.field(default_factory=list)
     #: The cycles that were not followed, as there were too many branches: each one's portrait, and
     #: any branch that it leaves.
     skipped: list[tuple[Floats, CycleBranch | None]] = dataclasses.field(default_factory=list)
@@ -135,9 +137,14 @@ class Tree:
     def _from_hopf(self, row: int) -> None:
         if any(row in branch.hopfs for branch in self.branches):
             return
-        origin = births.at_hopf(self.family, self.hopfs[row])
+        hopf = self.hopfs[row]
+        origin = births.at_hopf(self.family, hopf)
         problem = Periodic(self.family, origin.detail.period)
-        start = births.stepped_off(problem, origin, 0.9)
+        # On a corner the parameter moves in proportion to the amplitude, and not to its square.
+        least_cosine = 0.05 if self.family.is_on_corner(hopf.node.z) else 0.9
+        start = births.stepped_off(problem, origin, least_cosine)
+        if start is None and hopf.multiplicity > 1:
+            return  # Its mode is an arbitrary mixture, along which no cycle need leave.
         nodes, end = ([], "stalled") if start is None else follow(problem, start)
         self._add(problem, Path(nodes, ("hopf", end)), 0, hopf=row)
 
@@ -208,6 +215,9 @@ class Tree:
         )
         self.branches.append(branch)
         for kind, node, changes, multiplicity in crossings:
+            if kind == "leap":
+                self.leaps.append(node.z[-1])
+                continue
             self.points.append(point := CyclePoint(kind, node, branch, changes, multiplicity))
             if kind in _JUNCTIONS and level < self.depth:
                 self._unswitched.append(point)
