@@ -149,7 +149,7 @@ def improved(
     ends, flat = np.tensordot(END, responses, (0, 1)), responses.reshape(count, -1, n + border + 1)
     for interval, gain in motion.jumps.items():
         ends[interval] += gain[:, :n] @ ends[interval]
-        ends[interval, :, n:-1] += gain[:, n:]
+        ends[interval, :, n:] += gain[:, n:]
     rows = (normals[:, :-border].reshape(border, count, 1, -1) @ flat)[:, :, 0]
     by_tail = rows[..., n:-1].sum(axis=1) + normals[:, -border:]
     gaps = END @ profile - np.roll(profile[:, 0], -1, axis=0) + ends[..., -1]

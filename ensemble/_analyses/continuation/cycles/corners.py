@@ -113,7 +113,8 @@ class Corners:
         """For a mesh that is cut: the velocities, with that at each cut taken from after it; and
         the saltation at the end of each interval where they jump.
 
-        A saltation is what a displacement gains, as a matrix on that displacement and the tail.
+        A saltation is what a displacement gains, as a matrix on that displacement, the change in
+        the tail, and 1. That last column makes up for a cut that is not yet on its switch.
         """
         ends, following = mesh.edges(self.widths)[1:], np.roll(self.widths, -1)
         # Under forcing some modes count the periods, so the last interval looks into the next one.
@@ -131,27 +132,31 @@ class Corners:
         velocity = velocity.copy()
         velocity[(cuts + 1) % len(ends), 0] = after
         return velocity, {
-            int(cut): self._saltation(arrival, departure, modes[cut], modes[cut + 1])
-            for cut, arrival, departure in zip(cuts[is_jump], arrivals[is_jump], departures[is_jump])
+            int(cut): self._saltation(ends[cut], *sides, modes[cut], modes[cut + 1])
+            for cut, *sides in zip(cuts[is_jump], arrivals[is_jump], departures[is_jump])
         }
 
-    def _saltation(self, arrival: Floats, departure: Floats, old: Floats, new: Floats) -> Floats:
+    def _saltation(
+        self, time: float, arrival: Floats, departure: Floats, old: Floats, new: Floats
+    ) -> Floats:
         """Switches that are crossed together, as by like patches in step, are flipped in turn."""
         n, owners = self.family.field.size, self._switches.owner
         table = np.asarray(_levels(*self._arguments, arrival, old))
+        values, by_time, gradients = table[:, 0], table[:, 1], table[:, 2:]
         first = self._velocities(arrival[None], old[None])[0]
-        delays = np.abs(table[:, 0] / (table[:, 1] + table[:, 2 : n + 2] @ first))
+        rates = by_time + gradients[:, :n] @ first
+        values = values + rates * (time - arrival[0])
+        gradients, delays = np.column_stack([gradients, values]), np.abs(values / rates)
         delays = np.where((old != new)[owners] & np.isfinite(delays), delays, np.inf)
         crossed = np.flatnonzero(delays <= delays.min() + _TOGETHER)
 
         def in_order(levels: np.ndarray) -> Floats:
-            total, modes, before = np.eye(table.shape[1] - 2), old.copy(), first
+            total, modes, before = np.eye(gradients.shape[1]), old.copy(), first
             for level in levels:
                 modes[owners[level]] = new[owners[level]]
                 flipped = new if level == levels[-1] else modes
                 after = self._velocities(departure[None], flipped[None])[0]
-                by_time, gradient = table[level, 1], table[level, 2:]
-                lead = gradient @ total / (by_time + gradient[:n] @ before)
+                lead = gradients[level] @ total / (by_time[level] + gradients[level, :n] @ before)
                 total[:n] += np.outer(after - before, lead)
                 before = after
             return (total - np.eye(len(total)))[:n]

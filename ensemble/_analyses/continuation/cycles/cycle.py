@@ -144,7 +144,7 @@ class Cycle:
         """The motion of some states, which the others do not drive."""
         assert self.motion is not None
         velocity, by_y, by_tail = (x[:, :, is_kept] for x in self.motion[:3])
-        columns = np.append(is_kept, np.ones(len(self.tail), bool))
+        columns = np.append(is_kept, np.ones(len(self.tail) + 1, bool))
         jumps = {i: gain[np.ix_(is_kept, columns)] for i, gain in self.jumps.items()}
         return Motion(velocity, by_y[..., is_kept], by_tail, jumps)
 

@@ -79,6 +79,8 @@ def spectrum(
     divergence = float(np.einsum("k,jkii->", WEIGHTS[1:], jacobians))
     n = jacobians.shape[2]
     for gain in motion.jumps.values():
+        if not np.isfinite(gain).all():
+            return Spectrum(np.zeros(n - has_trivial, complex), np.inf)
         divergence += float(np.linalg.slogdet(np.eye(n) + gain[:, :n])[1])
     if n - has_trivial == 1 and is_smooth and known is None and not motion.jumps:
         return Spectrum(np.array([complex(divergence)]), 0.0)  # Liouville's formula.

@@ -18,8 +18,8 @@ _WORN_ERROR, _STEP_ERROR, _WORST_ERROR = 4 * WANTED_ERROR, 1e-4, 1e-3
 GONE = 1e-6
 #: Near a connecting orbit the period grows by this factor, while the extremes keep to this share.
 _GROWTH, _SAME_SHAPE = 1.3, 2e-3
-#: A trough that still sinks must get below this share of the swing.
-_ON_AN_AXIS = 1e-12
+#: A trough that still sinks must get below this share of the swing, or it may yet turn back.
+_ON_AN_AXIS = 1e-200
 #: A branch that stalls this close to a change in its jumps has stalled because of it.
 _BESIDE_A_GRAZE = 1e-4, 1e-3
 #: So has one that crosses a threshold this many times faster on one side than on the other.
