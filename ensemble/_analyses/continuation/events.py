@@ -82,7 +82,8 @@ def multiplicity(family: Family, node: PathPoint) -> int:
 
 def leaps(probes: list[Probe]) -> list[Floats]:
     """The points at which stability changes, though no eigenvalue passes through the axis."""
-    signs = [_signs(probe, rate=0.0)[0] for probe in probes]
+    # At a crossing, a real part has been set to exactly 0.
+    signs = [_signs(x, rate=0.0)[0] if x.eigenvalues.real.all() else 0.0 for x in probes]
     steps = zip(itertools.pairwise(signs), probes[1:])
     return [probe.node.z for (before, after), probe in steps if before * after < 0]
 
