@@ -88,7 +88,9 @@ def _cycles(found: Any) -> Iterator[Block]:
     yield TableBlock("cycle-ends", "The ends of each branch of cycles.", ends)
     if count := len(found.cycle_points):
         shortest = found.cycle_points["period"].nsmallest(_MOST_ROWS).index.sort_values()
-        caption = " ".join(["Bifurcations of cycles.", *branch_tables.point_notes(found.cycle_points)])
+        caption = " ".join(
+            ["Bifurcations of cycles.", *branch_tables.point_notes(found.cycle_points)]
+        )
         if count > _MOST_ROWS:
             caption += f" These have the shortest periods; the CSV file has all {count}."
         shown = branch_tables.cycle_point_summary(found).loc[shortest]

@@ -207,7 +207,9 @@ def diagram_marks(diagram: "Diagram", state: str, cycles: bool = True) -> list[M
     name, top, marks = diagram.parameter, f"{state}_max", []
     for _, point in diagram.points.iterrows():
         kind = KINDS["subcritical" if point["l1"] > 0 else point["kind"]]
-        marks.append(Mark(_qualified(kind, point), point[name], point[state], point["changes_stability"]))
+        marks.append(
+            Mark(_qualified(kind, point), point[name], point[state], point["changes_stability"])
+        )
     if not cycles or not diagram.cycles:
         return marks
     for branch, (end, key) in itertools.product(
@@ -218,7 +220,9 @@ def diagram_marks(diagram: "Diagram", state: str, cycles: bool = True) -> list[M
             marks.append(Mark(KINDS[branch.attrs[key]], x, y, is_stable))
     for _, point in diagram.cycle_points.sort_values("period").iterrows():
         kind = KINDS.get(f"cycle_{point['kind']}") or KINDS[point["kind"]]
-        marks.append(Mark(_qualified(kind, point), point[name], point[top], point["changes_stability"]))
+        marks.append(
+            Mark(_qualified(kind, point), point[name], point[top], point["changes_stability"])
+        )
     return marks
 
 

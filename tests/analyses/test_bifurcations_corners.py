@@ -72,7 +72,9 @@ def test_a_jump_enters_the_multipliers_of_a_doubled_cycle():
     assert list(diagram.cycle_points["kind"]) == ["period_doubling"] and len(diagram.cycles) == 2
     for cycle, branch in enumerate(diagram.cycles):
         found = np.sort(branch["multiplier_real"].values[-1])
-        assert_allclose(found, _multipliers(field, lambda u: u[0] - 1, diagram, cycle, -1), atol=1e-6)
+        assert_allclose(
+            found, _multipliers(field, lambda u: u[0] - 1, diagram, cycle, -1), atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("clocks", [1, 2])
@@ -128,7 +130,9 @@ def test_a_cycle_grows_through_a_corner():
 
 
 def test_a_cycle_that_begins_to_slide_ends_with_its_reason():
-    diagram = en.bifurcations(_harvested(lambda u, side: 0.04 * (1 + side))[1], "K", (2, 3), slices=1)
+    diagram = en.bifurcations(
+        _harvested(lambda u, side: 0.04 * (1 + side))[1], "K", (2, 3), slices=1
+    )
     with pytest.warns(en.EnsembleWarning, match="to slide along"):
         (branch,) = diagram.cycles
     assert branch.attrs["end"] == "grazing" and diagram.cycle_points.empty

@@ -44,7 +44,8 @@ def test_folds_of_cycles_in_a_reactor():
 
 def test_a_symmetric_circuit():
     diagram = en.bifurcations(TOR, "nu", (-0.9, -0.5), depth=1)
-    points = diagram.cycle_points
+    with pytest.warns(en.EnsembleWarning, match="too many branches"):
+        points = diagram.cycle_points
     assert_found(diagram.points, "hopf", [-0.589337])
     assert_found(points, "fold", [-0.584335, -0.832514, -0.787590, -0.799899])
     assert_found(points, "branch", [-0.587029, -0.832438])

@@ -119,7 +119,9 @@ class Diagram:
             f"{len(self.branches)} branch(es), {len(self.points)} point(s)"
         ]
         for _, point in self.points.head(_MOST_SHOWN).iterrows():
-            line = f"  {reporting.kind_of(point)} at {self.parameter} = {point[self.parameter]:.10g}"
+            line = (
+                f"  {reporting.kind_of(point)} at {self.parameter} = {point[self.parameter]:.10g}"
+            )
             note = ", where stability changes" if point["changes_stability"] else ""
             lines.append(f"{line} on branch {point['branch']}{note}")
         if len(self.points) > _MOST_SHOWN:
@@ -243,7 +245,9 @@ def _row(network: Network, point: Point) -> tuple:
     has_normal_form = point.multiplicity == 1 and not family.is_on_corner(z)
     if point.kind == "hopf":
         frequency = point.mode.value.imag
-        l1 = normal_forms.located_lyapunov(family, point.node, point.mode) if has_normal_form else l1
+        l1 = (
+            normal_forms.located_lyapunov(family, point.node, point.mode) if has_normal_form else l1
+        )
     elif has_normal_form:
         sotomayor = normal_forms.sotomayor(family, z, point.mode)
     if point.kind in ("transcritical", "pitchfork"):

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble._analyses.continuation import normal_forms
-from ensemble._analyses.continuation.events import NEUTRAL, TOGETHER, Crossing, Probe, multiplicity, scan
+from ensemble._analyses.continuation.events import (
+    NEUTRAL,
+    TOGETHER,
+    Crossing,
+    Probe,
+    multiplicity,
+    scan,
+)
 from ensemble._analyses.continuation.family import Family
 from ensemble._analyses.continuation.path import PathPoint, lies_on, trace
 from ensemble._analyses.continuation.steady import Steady

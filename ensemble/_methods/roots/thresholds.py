@@ -31,8 +31,8 @@ _LEAST_JUMP = 1e-6
 def jumps_at_threshold(definition: Definition, space: Space) -> bool:
     """Tried between random states, since many a `where` only joins two pieces that meet.
 
-    The two sides of a continuous function agree ever better towards the threshold, and those of a
-    jump do not. That holds in any units.
+    Right beside the threshold, the two sides of a continuous function differ by less than they
+    change a little further off. Those of a jump differ by more. That holds in any units.
     """
     equations = definition.equations
     if not _of_states(equations).any():
@@ -44,21 +44,24 @@ def jumps_at_threshold(definition: Definition, space: Space) -> bool:
     def look(y: Floats) -> list[np.ndarray]:
         return [np.asarray(x) for x in _look(equations, y, p)]
 
-    def change(share: float) -> tuple[Floats, Floats]:
-        """In each derivative from one side to the other, and the size of its terms."""
+    def sides(share: float) -> tuple[Floats, Floats]:
+        """The derivatives on both sides, or NaN if no threshold parts them; and their terms."""
         offset = away * (share * np.abs(a) + share / _NEAR * np.abs(a - b))
         (modes, here, sizes), (others, there, other_sizes) = look(a + offset), look(b - offset)
         is_across = (modes != others).any(axis=1, keepdims=True)
-        return np.where(is_across, np.abs(here - there), np.nan), np.fmax(sizes, other_sizes)
+        return np.where(is_across, [here, there], np.nan), np.fmax(sizes, other_sizes)
 
     with on_host(), np.errstate(invalid="ignore"):
-        modes = look(a)[0]
+        modes, _, first_sizes = look(a)
+        first_sizes = np.fmax(first_sizes, look(b)[2])
         for _ in range(_HALVINGS):
             middle = (a + b) / 2
             is_near = (look(middle)[0] == modes).all(axis=1, keepdims=True)
             a, b = np.where(is_near, middle, a), np.where(is_near, b, middle)
-        (near, sizes), (far, _) = change(_NEAR), change(_FAR)
-        return bool(((near > _LEAST_JUMP * sizes) & (near > 0.9 * far)).any())
+        (near, sizes), (far, _) = sides(_NEAR), sides(_FAR)
+        gap, drift = np.abs(near[0] - near[1]), np.abs(far - near).sum(axis=0)
+        # The terms of a 0/0, such as x / abs(x), seem vast beside the threshold.
+        return bool(((gap > drift) & (gap > _LEAST_JUMP * np.fmin(sizes, first_sizes))).any())
 
 
 def _random_pairs(definition: Definition, count: int) -> Floats:

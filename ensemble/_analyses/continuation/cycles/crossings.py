@@ -112,7 +112,9 @@ def scan(problem: Periodic, nodes: list[PathPoint]) -> tuple[list[PathPoint], li
         # Its conjugate crosses with it, and in a symmetric model so may others.
         exponents, error = _spectrum(node)
         is_level = np.abs(exponents.real - exponents[mode].real) <= ON_CIRCLE + 3 * min(error, 1e-3)
-        together = [x for x in waiting if is_level[x.mode] and x.before < after and before < x.after]
+        together = [
+            x for x in waiting if is_level[x.mode] and x.before < after and before < x.after
+        ]
         waiting = [x for x in waiting if x not in together]
         angles = np.abs(exponents[[x.mode for x in together]].imag)
         count = np.sum(np.where((angles == 0) | (angles == np.pi), 1.0, 0.5))
