@@ -149,6 +149,10 @@ class Corners:
         gradients, delays = np.column_stack([gradients, values]), np.abs(values / rates)
         delays = np.where((old != new)[owners] & np.isfinite(delays), delays, np.inf)
         crossed = np.flatnonzero(delays <= delays.min() + _TOGETHER)
+        if len(crossed) > 1:
+            # A guess may have a gap at the cut, which must not be charged to the first switch.
+            beyond = self._velocities(departure[None], old[None])[0]
+            first = np.where(np.isfinite(beyond), beyond, first)
 
         def in_order(levels: np.ndarray) -> Floats:
             total, modes, before = np.eye(gradients.shape[1]), old.copy(), first
