@@ -30,7 +30,7 @@ class Chart(NamedTuple):
 
     def traced_states(self, y: Array) -> tuple[Array, Array]:
         """For compiled code: the states, and their derivatives in their own coordinates."""
-        stretch = self.unit * jnp.where(self.is_log, jnp.exp(y), 1.0)
+        stretch = jnp.where(self.is_log, jnp.exp(y), 1.0) * self.unit
         return jnp.where(self.is_absent, 0.0, jnp.where(self.is_log, stretch, stretch * y)), stretch
 
 

@@ -132,8 +132,10 @@ class Corners:
         velocity = velocity.copy()
         velocity[(cuts + 1) % len(ends), 0] = after
         return velocity, {
-            int(cut): self._saltation(ends[cut], *sides, modes[cut], modes[cut + 1])
-            for cut, *sides in zip(cuts[is_jump], arrivals[is_jump], departures[is_jump])
+            int(cut): self._saltation(ends[cut], arrival, departure, modes[cut], modes[cut + 1])
+            for cut, arrival, departure in zip(
+                cuts[is_jump], arrivals[is_jump], departures[is_jump]
+            )
         }
 
     def _saltation(

@@ -13,7 +13,8 @@ from ensemble._analyses.continuation.cycles import births, mesh
 from ensemble._analyses.continuation.cycles.cycle import Cycle
 from ensemble._analyses.continuation.cycles.floquet import ON_CIRCLE, Spectrum
 from ensemble._analyses.continuation.cycles.periodic import cycle_of
-from ensemble._analyses.continuation.cycles.tree import CycleBranch, Tree
+from ensemble._analyses.continuation.cycles.tree import CycleBranch, CyclePoint, Tree
+from ensemble._analyses.continuation.network import Point
 from ensemble._analyses.continuation.path import PathPoint
 from ensemble._analyses.continuation.seeds import refuse_clashes, spare_name
 from ensemble._core.hints import keyword
@@ -172,7 +173,8 @@ def problems(tree: Tree, name: str) -> list[str]:
 
 def _omissions(tree: Tree, name: str) -> list[str]:
     """A sentence for each kind of branch that was not looked for."""
-    found, points = [], [*tree.hopfs.values(), *tree.points]
+    found = []
+    points: list[Point | CyclePoint] = [*tree.hopfs.values(), *tree.points]
     if multiple := sorted({f"{x.node.z[-1]:.8g}" for x in points if x.multiplicity > 1}, key=float):
         found.append(
             f"Several branches of cycles may leave the multiple crossing at {name} = "
