@@ -140,15 +140,17 @@ def _growing_root(coefficients: list[Any]) -> Array:
     """
     upper, lower = coefficients[0::2], coefficients[1::2]
     modulus: Any = jnp.inf
+    inverse: Any = 1.0  # Of the leading coefficient.
     is_found = jnp.asarray(False)
     while lower:
-        leading = [x / upper[0] for x in (lower[0], *upper[1:2], *lower[1:2])]
+        leading = [x * inverse for x in (lower[0], *upper[1:2], *lower[1:2])]
         sizes = (
             rough_root(jnp.abs(x), k) if k > 1 else jnp.abs(x) for k, x in enumerate(leading, 1)
         )
         modulus = jnp.where(is_found, modulus, smaller(functools.reduce(larger, sizes), modulus))
         is_found |= leading[0] < 0
-        ratio = upper[0] / lower[0]
+        inverse = 1 / lower[0]
+        ratio = upper[0] * inverse
         pairs = itertools.zip_longest(upper[1:], lower[1:], fillvalue=0.0)
         upper, lower = lower, [a - ratio * b for a, b in pairs]
     return jnp.where(is_found, modulus, 0.0)
