@@ -1,6 +1,7 @@
 """A model as the engine reads it."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -55,10 +56,10 @@ class Definition:
             raise InputError(f"{name!r} is a state. Its start value is named '{name}_0'.")
         raise InputError(checks.unknown_name(name, self.names, "parameter or start value"))
 
-    def free_name(self, name: str) -> str:
+    def free_name(self, name: str, taken: Collection[str] = ()) -> str:
         """A name for a field of results, which gives way to the model's own by underscores."""
         equations = self.equations
-        while name in (*self.names, *equations.states, *equations.outputs):
+        while name in (*self.names, *equations.states, *equations.outputs, *taken):
             name += "_"
         return name
 

@@ -100,3 +100,14 @@ def test_a_steady_fit_compares_with_the_stable_branch():
     h = np.linspace(0.05, 0.2, 6)
     data = pd.DataFrame({"h": h, "stock": (1 + np.sqrt(1 - 4 * h)) / 2})
     assert en.fit(model, data, free=["K"], steady=True).values["K"] == pytest.approx(1)
+
+
+@slow
+def test_a_sweep_of_solve_equilibrium_counts_its_choices():
+    def level(p):
+        return {"stable": en.solve_equilibrium(LAKE, {"x_0": p.start})[0]}
+
+    with pytest.warns(en.EnsembleWarning, match=f"2 member.s. have {SEVERAL}"):
+        found = en.sweep(level, en.grid(start=[1.99, 2.1]))
+    np.testing.assert_allclose(found.stable, [1, 4])
+    assert found.stable_.all() and found.multistable.all()

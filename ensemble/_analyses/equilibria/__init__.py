@@ -2,7 +2,7 @@
 
 from ensemble._analyses.equilibria.every import equilibria
 from ensemble._analyses.equilibria.flags import ChoiceFlags
-from ensemble._analyses.equilibria.implicit import is_search, solve_equilibrium
+from ensemble._analyses.equilibria.implicit import is_search, solve_equilibrium, with_choices_shown
 from ensemble._analyses.equilibria.interior import InteriorEquilibrium, interior_equilibrium
 from ensemble._analyses.equilibria.table import equilibrium_table
 
@@ -14,4 +14,5 @@ __all__ = [
     "interior_equilibrium",
     "is_search",
     "solve_equilibrium",
+    "with_choices_shown",
 ]

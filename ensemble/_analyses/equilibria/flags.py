@@ -1,6 +1,6 @@
 """What a result says of the interior equilibrium that was chosen."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +26,9 @@ class ChoiceFlags(NamedTuple):
     multistable: str
 
     @classmethod
-    def for_model(cls, definition: Definition) -> "ChoiceFlags":
-        """With names that the model does not use."""
-        return cls(*map(definition.free_name, cls._fields))
+    def for_model(cls, definition: Definition, taken: Collection[str] = ()) -> "ChoiceFlags":
+        """With names that the model does not use, and that are not `taken`."""
+        return cls(*(definition.free_name(name, taken) for name in cls._fields))
 
     @property
     def fields(self) -> list[tuple[str, Field]]:

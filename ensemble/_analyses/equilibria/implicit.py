@@ -1,12 +1,14 @@
 """The interior equilibrium as a differentiable function of the parameters."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ensemble._analyses.equilibria.flags import NONE_STABLE, SEVERAL_STABLE
 from ensemble._core.equations import Equations
@@ -23,6 +25,7 @@ from ensemble._methods.roots.found import typical_sizes
 from ensemble._methods.roots.interior import state_derivatives
 from ensemble._methods.roots.totals import Totals
 from ensemble._methods.roots.within import constrained
+from ensemble._tracing.frozen import Frozen, Value
 
 
 def solve_equilibrium(
@@ -64,21 +67,34 @@ def solve_equilibrium(
         return jnp.stack([found.get(state, jnp.float64(jnp.nan)) for state in model.states])
 
 
-class _Problem(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Problem:
+    """(*member) -> [x]; and if asked, whether x is stable, and whether it was one of several."""
+
     model: Equations
     totals: Totals | None
     typical: tuple[float, ...]
+    with_flags: bool = False
 
     @property
     def equations(self) -> Equations:
         """Those whose root is sought."""
         return constrained(self.totals) if self.totals else self.model
 
+    def __call__(self, *member: Array) -> list[Array]:
+        results = _find(dataclasses.replace(self, with_flags=False), *member)
+        return results if self.with_flags else results[:1]
+
+    def __repr__(self) -> str:
+        """The stores of `sweep` know the search by this text, so it cannot change."""
+        function = "<PjitFunction of <function _find>>"
+        return f"functools.partial({function}, {self.equations}, {self.typical})"
+
 
 @functools.partial(jax.jit, static_argnums=0)
 def _find(problem: _Problem, *member: Array) -> list[Array]:
     chosen = trace_interior(problem.equations, problem.totals, problem.typical, jnp.stack(member))
-    return [chosen.root.x, chosen.root.rank, chosen.is_multistable.astype(float)]
+    return [chosen.root.x, (chosen.root.rank == 0) * 1.0, chosen.is_multistable * 1.0]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -88,9 +104,11 @@ def _slopes(equations: Equations, x: Array, *params: Array) -> list[Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _equilibrium(problem: _Problem, member: tuple) -> Array:
-    x, rank, is_multistable = in_float64(functools.partial(_find, problem), *member)
-    if not is_traced(rank) and (rank or is_multistable):
-        text = "These values " + (NONE_STABLE if rank else SEVERAL_STABLE)
+    if is_traced(member):
+        return in_float64(problem, *member)[0]
+    x, *flags = in_float64(dataclasses.replace(problem, with_flags=True), *member)
+    if not is_traced(x) and (not flags[0] or flags[1]):
+        text = "These values " + (SEVERAL_STABLE if flags[0] else NONE_STABLE)
         text = ADVICE[Status.NONE_FOUND] + "." if jnp.isnan(x[0]) else text
         warnings.warn("solve_equilibrium: " + text, EnsembleWarning, stacklevel=2)
     return x
@@ -107,4 +125,16 @@ def _equilibrium_jvp(problem: _Problem, primals: tuple, tangents: tuple) -> tupl
 
 def is_search(fn: Any) -> bool:
     """Whether this argument of `in_float64` is the search for an equilibrium."""
-    return getattr(fn, "func", None) is _find
+    return isinstance(fn, _Problem)
+
+
+def with_choices_shown(frozen: Frozen) -> Frozen:
+    """A function with two more results for each search in it: its root's `ChoiceFlags`."""
+    steps, flags = [], list[Value]()
+    for step in frozen.steps:
+        if isinstance(search := step.params.get("fn"), _Problem):
+            flags += [Value((), np.dtype(np.float64)) for _ in range(2)]
+            params = {"fn": dataclasses.replace(search, with_flags=True)}
+            step = step._replace(params=params, outputs=(step.outputs[0], *flags[-2:]))
+        steps.append(step)
+    return Frozen(frozen.inputs, steps, [*frozen.outputs, *flags])

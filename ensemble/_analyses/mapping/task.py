@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from ensemble._analyses.equilibria import ChoiceFlags, with_choices_shown
 from ensemble._analyses.mapping.stages import Staged
 from ensemble._backends.choice import check_backend
 from ensemble._backends.protocol import Backend, Signature
@@ -47,7 +48,8 @@ def sweep(
     Returns:
         A dataset with a variable for each key, or else `value`; and `status`. The axes of an array
         `x` are `x_dim_0` and so on. A member has failed if a result is NaN, or rests on a
-        solve that failed.
+        solve that failed. A function that calls `solve_equilibrium` adds `stable` and
+        `multistable`, as `interior_equilibrium` has them.
 
     Example:
         >>> import ensemble as en
@@ -85,7 +87,8 @@ class _Mapping(Task):
         if not order:
             raise InputError("The function returned an empty dict. Give it a result.")
         frozen, self._names = traced.frozen.without_rules(), list(traced.results)
-        self._staged, self.requested = Staged(frozen), check_backend(backend)
+        shown = with_choices_shown(frozen)
+        self._staged, self.requested = Staged(shown), check_backend(backend)
         # To the runner it is a model without states, whose parameters are the space's names.
         equations = Equations(lambda *_: (), Scope((), names), False, {}, {}, {})
         label = getattr(fn, "__name__", "function")
@@ -98,6 +101,9 @@ class _Mapping(Task):
             self.fields.append(
                 (name, Field(tuple(axes), result.dtype, fill=_FILLS[result.dtype.kind]))
             )
+        self._own, self._flags = list(self.fields), ChoiceFlags.for_model(self.definition, order)
+        if len(shown.outputs) > len(frozen.outputs):  # It calls `solve_equilibrium`.
+            self.fields, self.cautions = [*self._own, *self._flags.fields], self._flags.cautions
         self.fields.append(STATUS)
         self.settings["results"] = ", ".join(self._names)
         self.block_size = max(64, min(self.block_size, 2**21 // self._staged.size))
@@ -105,13 +111,17 @@ class _Mapping(Task):
     def signature(self, backend: Backend) -> Signature:
         return self._staged.signature(backend)
 
+    def flagged(self, name: str, results: Mapping[str, np.ndarray]) -> np.ndarray:
+        return self._flags.flagged(name, results)
+
     def footprint(self) -> int:
         return super().footprint() + 16 * self._staged.size
 
     def run(self, members: Members, backend: Backend) -> dict[str, np.ndarray]:
-        found = dict(zip(self._names, zip(*self._staged.run(members, backend))))
+        outputs, causes = self._staged.run(members, backend)
+        found = dict(zip(self._names, zip(outputs, causes)))
         results, status = {}, np.zeros(len(members), np.int8)
-        for name, field in self.fields[:-1]:
+        for name, field in self._own:
             output, cause = found[name]
             values = results[name] = np.moveaxis(output, -1, 0).astype(field.dtype)
             values[cause > 0] = field.fill
@@ -119,6 +129,9 @@ class _Mapping(Task):
             status[is_lost & (status == Status.SUCCESS)] = Status.NOT_FINITE
             is_first = (cause > 0) & np.isin(status, (Status.SUCCESS, Status.NOT_FINITE))
             status[is_first] = cause[is_first]
+        if flags := outputs[len(found) :]:
+            results[self._flags.stable] = np.all(flags[0::2], axis=0)
+            results[self._flags.multistable] = np.any(flags[1::2], axis=0)
         return results | {"status": status}
 
 
