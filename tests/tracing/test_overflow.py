@@ -24,6 +24,10 @@ FORMS = {
         lambda z: exp(z) / (1 + exp(z)) ** 2,
         lambda z: expit(z) * expit(-z) * np.array([1, -np.tanh(z / 2)]),
     ),
+    "terms of 0": (
+        lambda z: ((z - 0.5) * exp(z) + (1 - 2 * z) * exp(z)) / (1 + exp(z)),
+        lambda z: -expit(z) * np.array([z - 0.5, 1 + (z - 0.5) * expit(-z)]),
+    ),
     "softmax": (
         lambda z: (exp(x := jnp.stack([z, z + 1])) / exp(x).sum())[0],
         lambda z: [expit(-1), 0],
@@ -50,3 +54,14 @@ def test_no_equilibrium_is_lost():
     found = en.equilibria(en.Model(rhs, {"x": 5.0}, {"k": 1.0}), en.grid(k=[60, 200]))
     np.testing.assert_allclose(found.x.isel(equilibrium=[0, 2]), [[0.1, 10.1]] * 2)
     np.testing.assert_allclose(found.eigenvalue_real.isel(equilibrium=[0, 2]), -1)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1.0, 1e9])
+def test_a_steep_hill_function_in_any_units(size):
+    def rhs(t, u, p):
+        hill = u.x**p.n / (p.K**p.n + u.x**p.n) + u.x**40 / (p.K**40 + u.x**40)
+        return p.K * hill - u.x
+
+    found = en.equilibria(en.Model(rhs, {"x": size}, {"K": size, "n": 40.0}))
+    np.testing.assert_allclose(found.x / size, [0, 1, 2], rtol=1e-10)
+    np.testing.assert_allclose(found.eigenvalue_real[:, 0], [-1, 19, -1], rtol=1e-8)
