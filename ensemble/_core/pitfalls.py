@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ensemble._core.action import action_of
 from ensemble._core.course import exposure_for, still_states
 from ensemble._core.definition import Definition
 from ensemble._core.errors import InputError
@@ -45,11 +46,12 @@ def doubts_about(definition: Definition) -> Iterator[str]:
                 "cos(t) >= 1 or u.x % 1 <= 0 does, and can be missed. Write one that stays true "
                 "for a while, such as u.x >= 5 or u.x % 1 < 0.5; or for times, use at= or every=."
             )
-        if _has_pulse(event.action, definition, _BESIDE_IN_ACTION):
+        located = action_of(event.action).exact_tests
+        if _has_pulse(event.action, definition, _BESIDE_IN_ACTION, located):
             yield (
-                f"The action of the event {event.name!r} tests t for an exact time, but an event's "
-                "time is known only up to rounding. Use jnp.isclose(t, 5), or one Event for each "
-                "time."
+                f"The action of the event {event.name!r} tests a nonlinear function of t for an "
+                "exact value, but an event's time is known only up to rounding. Use jnp.isclose, "
+                "or one Event for each time."
             )
 
 
@@ -88,7 +90,11 @@ def _has_pulse(
     A guard, as in `where(t == 0, 1, sin(t) / t)`, stands where the other branch has no value.
     The comparisons whose results are `located` are left out.
     """
-    found = [holds for _, holds in instants.momentary(function) if holds not in located]
+    found = [
+        holds
+        for step, holds in instants.momentary(function)
+        if holds not in located and step.outputs[0] not in located
+    ]
     if not found or any("callback" in step.params for step in function.steps):
         return False
     function = function.without_rules()

@@ -66,12 +66,15 @@ class Exposure(Freezer):
         self.at_zero: set[Value] = set()
         #: The modes of switches that make the results jump, as opposed to bend.
         self.jumps: set[Value] = set()
+        #: In the functions that were added, the results of steps on what is linear in time alone.
+        self.linear_in_time: set[Value] = set()
         #: The names of abrupt primitives that could not be rewritten.
         self.unseen: set[str] = set()
         #: For the result of a search, the entries of its table on either side.
         self.edges: dict[Value, list[Value]] = {}
         self._remainders: set[Value] = set()
         self._magnitudes: set[Value] = set()
+        self._floored: set[Value] = set()
         #: For a value that is a fixed multiple of an exponential: the exponent, then each factor.
         self._exponentials: dict[Value, tuple] = {}
         self._is_jump = self._is_at_zero = False
@@ -96,8 +99,10 @@ class Exposure(Freezer):
             self._is_jump = step.name not in switch_rules.KINKS and not own.isdisjoint(step.outputs)
             moves = self.of(*inputs)
             self._is_at_zero = _may_meet_zero(step, moves)
-            if moves == Moves.WITH_TIME and _marks_instants(step) and step.outputs[0] in parts:
-                return self.call(switch_rules.CLOSED[step.name], *inputs)
+            if moves == Moves.WITH_TIME:
+                self.linear_in_time.update(step.outputs)
+                if _marks_instants(step) and step.outputs[0] in parts:
+                    return self.call(switch_rules.CLOSED[step.name], *inputs)
             return self._exposed(step.on(inputs))
 
         return frozen.run(args, apply, lambda value: value)
@@ -112,10 +117,12 @@ class Exposure(Freezer):
         if moves and (_hides_a_switch(step) if rule is None else Moves.BLINDLY in moves):
             self.unseen.add("pure_callback" if Moves.BLINDLY in moves else step.name)
             rule = None
+        # While its mode is held, abs(x) goes on below 0, where it would have no root; and a
+        # divisor that the user has kept from 0 goes on through the pole.
         if step.name in STEEP and step.inputs[0] in self._magnitudes:
-            # While its mode is held, abs(x) goes on below 0, where it would have no root.
-            (size,) = self.add(Step(jax.lax.abs_p, {}, (), step.inputs[:1]).on(step.inputs[:1]))
-            step = step._replace(inputs=(size, *step.inputs[1:]))
+            step = step._replace(inputs=(self._size(step.inputs[0]), *step.inputs[1:]))
+        elif step.name == "div" and step.inputs[1] in self._floored:
+            step = step._replace(inputs=(step.inputs[0], self._size(step.inputs[1])))
         if rule is None:
             results = self.add(step)
             self._note_exponential(step, results)
@@ -128,8 +135,13 @@ class Exposure(Freezer):
             return results
         results = self.call(rule, *self._in_logarithms(step))
         self._magnitudes.update(results if _is_magnitude(step) else ())
+        self._floored.update(results if _has_positive_floor(step) else ())
         self._remainders.update(results if step.name == "rem" else ())
         return results
+
+    def _size(self, x: Value) -> Value:
+        """The absolute value, with no switch."""
+        return self.add(Step(jax.lax.abs_p, {}, (), (x,)).on((x,)))[0]
 
     def _note_exponential(self, step: Step, results: list[Value]) -> None:
         if step.name == "exp" and self.of(*step.inputs):
@@ -197,6 +209,12 @@ def _is_magnitude(step: Step) -> bool:
     return step.name == "abs" or (step.name == "max" and has_zero)
 
 
+def _has_positive_floor(step: Step) -> bool:
+    """Whether a step is like `maximum(x, 1e-12)`."""
+    floors = (x.constant for x in step.inputs if x.constant is not None)
+    return step.name == "max" and any((floor > 0).all() for floor in floors)
+
+
 def _may_meet_zero(step: Step, moves: Moves) -> bool:
     """Whether a step compares a polynomial in the states with something that may be 0."""
     if step.name not in switch_rules.INEQUALITIES or Moves.BENT in moves:
@@ -206,9 +224,9 @@ def _may_meet_zero(step: Step, moves: Moves) -> bool:
 
 
 def _marks_instants(step: Step) -> bool:
-    """Whether a step is an equality, or stands for one as `abs(t - 5) < 1e-12` does."""
+    """Whether a step tests for equality, or stands for that as `abs(t - 5) < 1e-12` does."""
     if step.name not in ("lt", "gt"):
-        return step.name == "eq"
+        return step.name in ("eq", "ne")
     bound = step.inputs[1 if step.name == "lt" else 0].constant
     return bound is not None and bool(((bound > 0) & (bound < _ALLOWANCE)).all())
 

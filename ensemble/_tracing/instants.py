@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from ensemble._tracing.frozen import Frozen, Step, Value
 
 #: The steps by which comparisons are joined into a condition.
-_LOGIC = {"and", "or", "convert_element_type", "reshape", "squeeze", "reduce_or", "select_n"}
+_LOGIC = {"and", "or", "not", "reduce_and", "reduce_or", "select_n"}
+_LOGIC |= {"convert_element_type", "reshape", "squeeze"}
 _ANY, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 
 Range = tuple[float, float]

@@ -167,6 +167,7 @@ TIES: dict[str, Callable] = {
 #: In a condition on time, these are written around comparisons that include their boundary.
 CLOSED: dict[str, Callable] = {
     "eq": lambda a, b: _reached(a, b) & _reached(b, a),
+    "ne": lambda a, b: ~(_reached(a, b) & _reached(b, a)),
     "gt": JUMPS["ge"],
     "lt": JUMPS["le"],
 }

@@ -108,7 +108,16 @@ class Switches:
         A switch of time that flips between them is taken to be exactly on its boundary. Any other,
         and those that are marked `kept`, are as in `modes`.
         """
+        return self._at_instant(self._whole.only(*positions), before, after, kept, modes)
 
+    def modes_at_instant(self, before: Sequence, after: Sequence) -> jax.Array:
+        """The modes at such an instant. Those that are not of time alone are as after it."""
+        none = np.zeros(self.count, bool)
+        return _joined(self._at_instant(self._decide, before, after, none, self.decide(after)))
+
+    def _at_instant(
+        self, function: Frozen, before: Sequence, after: Sequence, kept: Any, modes: Any
+    ) -> list[jax.Array]:
         def apply(step: Step, pairs: list) -> list:
             early, late = (step(*(pair[i] for pair in pairs)) for i in (0, 1))
             if step.name not in _SWITCHES or step.outputs[0] not in self._places:
@@ -123,8 +132,8 @@ class Switches:
                 mode = jnp.where(kept[at].reshape(result.shape), mode, exact.astype(result.dtype))
             return [(mode, mode)]
 
-        chosen = self._whole.only(*positions).without_rules()
-        results = chosen.run(list(zip(before, after)), apply, lambda x: (x.constant, x.constant))
+        points = list(zip(before, after))
+        results = function.without_rules().run(points, apply, lambda x: (x.constant, x.constant))
         return [late for _, late in results]
 
     def held(self, positions: Sequence[int], args: Sequence, modes: jax.Array) -> list[jax.Array]:

@@ -55,8 +55,8 @@ def test_no_false_alarm(name, recwarn):
 
 
 def test_an_action_that_tests_the_time_is_warned_of():
-    dose = en.Event(at=[1, 5], do=lambda t, u, p: {"x": u.x + jnp.where(t == 5, 1, 2)})
-    with pytest.warns(en.EnsembleWarning, match="'dose' tests t for an exact time"):
+    dose = en.Event(at=[1, 5], do=lambda t, u, p: {"x": u.x + jnp.where(t * t == 25, 1, 2)})
+    with pytest.warns(en.EnsembleWarning, match="'dose' tests a nonlinear function of t"):
         model_with(jnp.sin, events={"dose": dose})
 
 

@@ -208,3 +208,43 @@ def test_a_comparison_does_not_hide_a_forcing_that_has_ended():
     with pytest.warns(en.EnsembleWarning, match="2 not_finite .* beyond its times"):
         result = en.simulate(model, space, t=6.0)
     np.testing.assert_allclose([result.x, result.time_reached], [[3, np.nan, np.nan], [6, 4, 5]])
+
+
+#: Tests of the day, which NumPy decides exactly for whole numbers.
+DAYS = {
+    "up to": lambda t, xp: t <= 5,
+    "after": lambda t, xp: t > 5,
+    "on": lambda t, xp: t == 5,
+    "weekdays": lambda t, xp: t % 7 <= 4,
+    "Sundays": lambda t, xp: t % 7 <= 0,
+    "but Sundays": lambda t, xp: t % 7 != 0,
+    "but holidays": lambda t, xp: ~xp.isin(t, xp.array([3.0, 4.0])),
+    "ceiling": lambda t, xp: xp.ceil(t) >= 5,
+    "table": lambda t, xp: xp.searchsorted(xp.array([1.0, 2.0, 3.0]), t) == 1,
+}
+
+
+@pytest.mark.parametrize("name", DAYS)
+def test_a_test_of_time_is_decided_for_the_instant_of_the_event(name):
+    def holds(t):
+        return DAYS[name](t, jnp)
+
+    events = {
+        "daily": Event(every=1, do=lambda t, u, p: {"n": u.n + p.dose * holds(t)}),
+        "chosen": Event(when=lambda t, u, p: (t % 1 == 0) & holds(t)),
+    }
+    model = en.Model(lambda t, u, p: 0.0, {"n": 0.0}, {"dose": 1.0}, events=events)
+    result, expected = en.simulate(model, t=14.5), DAYS[name](np.arange(1.0, 15), np).sum()
+    assert (result.n, result.chosen_count) == (expected, expected)
+
+
+def test_a_dose_that_is_looked_up_by_its_time_has_a_derivative():
+    times, doses = jnp.array([1.0, 2.0, 3.0]), jnp.array([100.0, 10.0, 1.0])
+
+    def give(t, u, p):
+        return {"x": u.x + p.share * doses[jnp.searchsorted(times, t)]}
+
+    events = {"dose": Event(at=[1, 2, 3], do=give)}
+    model = en.Model(lambda t, u, p: -u.x, {"x": 0.0}, {"share": 0.5}, events=events)
+    found = en.elasticities(model, t=4.0).derivative.sel(parameter="share")
+    assert found.item() == pytest.approx(float(doses @ jnp.exp(times - 4)), rel=1e-5)

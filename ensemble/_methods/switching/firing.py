@@ -5,13 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ensemble._core.action import action_of
 from ensemble._core.course import Course, Moment
 from ensemble._core.events import FrozenEvent
 from ensemble._core.types import Array
 from ensemble._methods.selects import larger, pick
 from ensemble._methods.switching.holding import first_of
-from ensemble._tracing.derivatives import guarded
-from ensemble._tracing.rewrites import with_gaps_shown
 
 #: An event is piling up once its gaps have shrunk steadily by this factor. A bouncing ball's
 #: height is by then 1e-10 of what it was, and rounding would soon let it through the floor.
@@ -73,12 +72,11 @@ def due(record: Record) -> Array:
     return first_of(record.owed > 0)
 
 
-def act(events: tuple[FrozenEvent, ...], fires: Array, point: Moment) -> Array:
-    """The states after the event that `fires`."""
+def act(events: tuple[FrozenEvent, ...], fires: Array, point: Moment, width: Array) -> Array:
+    """The states after the event that `fires`. Times within `width` belong to its instant."""
     y = point.y
     for event, is_firing in zip(events, fires):
-        action = with_gaps_shown(event.action, is_time_checked=False)
-        y = jnp.where(is_firing, guarded(action, point.t, point.y, point.p)[0], y)
+        y = jnp.where(is_firing, action_of(event.action)(point.t, point.y, point.p, width), y)
     return y
 
 

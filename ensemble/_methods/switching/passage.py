@@ -1,5 +1,6 @@
 """The instant of a switch: new modes, the events that are due, and a fresh slope."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -85,12 +86,12 @@ def pass_switch(integrator: Any, given: Given, progress: Progress, landing: Land
 
     record, fires, is_stopped = now.record, jnp.zeros(0, bool), now.is_stopped
     is_piling = jnp.asarray(False)
+    width = margin + _INSTANT * blur(given.settings.t0, t)
     if events:
         triggers = course.triggers(probe, modes)
         if course.may_lack_data:
             progress = failed(progress, Status.NOT_FINITE, jnp.isnan(triggers).any())
         if course.clocks:
-            width = margin + _INSTANT * blur(given.settings.t0, t)
             waiting = np.zeros(modes.shape, bool) if kept is None else kept
             exact = course.at_instant(point, width, waiting, modes)
             flipped = (modes != now.held.modes) & (t > width)  # The start sets no event off.
@@ -102,7 +103,8 @@ def pass_switch(integrator: Any, given: Given, progress: Progress, landing: Land
         is_stopped = (fires & stops).any()
         # An action that reads a table finds the entry for its own time, and not the one before.
         point = point._replace(t=probe.t)
-        y, is_overdrawn, progress = _changed(integrator, progress, firing.act(events, fires, point))
+        after = firing.act(events, fires, point, width)
+        y, is_overdrawn, progress = _changed(integrator, progress, after)
         probe = probe._replace(y=y)
         if has_run_out is not None:
             has_run_out = (has_run_out & (y < LOST)) | is_overdrawn
@@ -118,7 +120,8 @@ def pass_switch(integrator: Any, given: Given, progress: Progress, landing: Land
     is_caught &= ~is_stopped
     lag, z = now.lag, y
     if system.num_tangents:
-        lag, changed = arrival.lag, tangents.through(events, fires, point, arrival, changes)
+        act = functools.partial(firing.act, events, fires, width=width)
+        lag, changed = arrival.lag, tangents.through(act, point, arrival, changes)
         leaving = jnp.where(is_stopped | (lag[:, None] == 0), 0.0, sides.rates(probe, held))
         z = jnp.concatenate([y, (changed - lag[:, None] * leaving).ravel()])
     is_hasty = t - now.last < _HASTY * progress.h

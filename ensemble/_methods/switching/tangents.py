@@ -4,15 +4,14 @@ A change in a value moves the instant of the switch by a *lag*, and for that lon
 orbit is on the other side.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from ensemble._core.course import Moment
-from ensemble._core.events import FrozenEvent
 from ensemble._core.types import Array
 from ensemble._methods.integration.systems import along_each
-from ensemble._methods.switching import firing
 from ensemble._methods.switching.holding import Held, Sides, along, first_of
 
 #: Levels whose lags agree this closely, or within this share of a step, are one surface.
@@ -53,11 +52,11 @@ def arrive(
 
 
 def through(
-    events: tuple[FrozenEvent, ...], fires: Array, point: Moment, arrival: Arrival, changes: Array
+    act: Callable[[Moment], Array], point: Moment, arrival: Arrival, changes: Array
 ) -> Array:
-    """The change in the point at which the switch is left, after the event that `fires`."""
+    """The change in the point at which the switch is left, after any event has acted."""
     return along_each(
-        lambda t, y, p: firing.act(events, fires, point._replace(t=t, y=y, p=p)),
+        lambda t, y, p: act(point._replace(t=t, y=y, p=p)),
         (point.t, point.y, point.p),
         (arrival.lag, arrival.moved, changes),
     )[1]
