@@ -148,3 +148,17 @@ def test_branches_beyond_the_limit_are_announced(monkeypatch):
     diagram = en.bifurcations(model, "a", (-0.5, 1e-4), slices=1)
     with pytest.warns(en.EnsembleWarning, match="too many branches"):
         assert len(diagram.cycles) == 1
+
+
+@pytest.mark.slow
+def test_a_curve_of_multiple_points_is_warned_of():
+    def local(own, inflow, p):
+        (x, y), growth = own, p.a - (own**2).sum(axis=0)
+        return growth * x - y + p.d * inflow[0], growth * y + x + p.d * inflow[1]
+
+    model, ranges = _ring(local, 3, 0.1, {"a": 0, "d": 0.1}), {"a": (0.1, 0.5), "d": (0.05, 0.15)}
+    with pytest.warns(en.EnsembleWarning, match="Several modes cross at once"):
+        curves = en.bifurcation_curves(model, ranges, slices=1, cycles=False)
+    assert len(curves) > 0
+    for curve in curves:
+        assert_allclose(curve["a"], 3 * curve["d"], atol=1e-6)

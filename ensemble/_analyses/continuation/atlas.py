@@ -101,6 +101,8 @@ class Atlas:
                 locus = Locus(self.family, point, axis)
                 if path := self._traced(locus, locus.start(z[-2:]), z):
                     self._add(TracedCurve(locus, path, degeneracies(locus, path)))
+                    if point.multiplicity > 1:
+                        self.problems.append(reporting.multiple_curve(point.kind, self.names, z))
         return network
 
     def _traced(self, locus: Locus | CycleLocus, start: PathPoint | None, z: Floats) -> Path | None:

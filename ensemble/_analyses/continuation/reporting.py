@@ -44,6 +44,14 @@ def early_ends(what: str, names: Sequence[str], ends: Iterable[tuple[str, Floats
     ]
 
 
+def multiple_curve(kind: str, names: Sequence[str], z: Floats) -> str:
+    """The equations of a curve are singular if several modes cross along it."""
+    return (
+        f"Several modes cross at once at the {kind} point at {place(names, z)}, so its curve may "
+        "have gaps or double back. Make the like parts of the model a little unlike."
+    )
+
+
 def network_problems(network: Network, name: str) -> list[str]:
     """A sentence for each part of a diagram that is missing or uncertain."""
     problems, family = [], network.problem.family
