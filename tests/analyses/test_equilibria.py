@@ -402,7 +402,10 @@ def test_roots_of_a_predator_that_is_culled_above_a_smooth_threshold():
         0.8 * x / (1 + x) - 0.2 - found.h.values * expit(found.k.values * (y - found["T"].values))
     )
     assert_allclose(found.interior.sum("equilibrium"), np.diff(rate > 0, axis=0).sum(axis=0))
-    assert (en.interior_equilibrium(model, space).status == 0).all()
+    with pytest.warns(en.EnsembleWarning, match="no stable interior"):
+        chosen = en.interior_equilibrium(model, space)
+    assert (chosen.status == 0).all()
+    assert (chosen.stable == (found.interior & found.stable).any("equilibrium")).all()
 
 
 @pytest.mark.slow

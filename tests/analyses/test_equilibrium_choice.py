@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.integrate import solve_ivp
 
 import ensemble as en
 
@@ -111,3 +112,31 @@ def test_a_sweep_of_solve_equilibrium_counts_its_choices():
         found = en.sweep(level, en.grid(start=[1.99, 2.1]))
     np.testing.assert_allclose(found.stable, [1, 4])
     assert found.stable_.all() and found.multistable.all()
+
+
+@slow
+def test_a_capacity_far_above_an_allee_threshold():
+    model = en.Model(
+        lambda t, u, p: u.x * (1 - u.x / p.K) * (u.x / 20 - 1), {"x": 30.0}, {"K": 1e3}
+    )
+    found = en.interior_equilibrium(model, en.grid(K=[1e3, 2e4, 1e6]))
+    np.testing.assert_allclose(found.x, found.K)
+
+
+@slow
+def test_competitors_with_a_little_immigration_end_where_their_orbits_do():
+    strengths = np.random.default_rng(5).uniform(0.6, 1.8, (4, 4))
+    strengths = (strengths + strengths.T) / 2
+    np.fill_diagonal(strengths, 1)
+
+    def rates(x):
+        return x * (1 - strengths @ x) + 1e-5
+
+    model = en.Model(lambda t, u, p: rates(jax.numpy.asarray(u)), dict.fromkeys("abcd", 0.1))
+    starts = en.sample({f"{name}_0": (1e-3, 1, "log") for name in "abcd"}, 24)
+    with pytest.warns(en.EnsembleWarning, match=SEVERAL):
+        found = en.interior_equilibrium(model, starts)
+    for i in range(24):
+        start = [found[f"{name}_0"][i] for name in "abcd"]
+        orbit = solve_ivp(lambda t, x: rates(x), (0, 1e5), start, "LSODA", rtol=1e-9, atol=1e-14)
+        np.testing.assert_allclose([found[x][i] for x in "abcd"], orbit.y[:, -1], rtol=1e-5)

@@ -17,7 +17,7 @@ _MAX_STEPS = 200
 _SHRINK, _GROW = 0.5, 1.2
 
 
-class Approach(NamedTuple):
+class Bracketing(NamedTuple):
     """The state of `Bracket`."""
 
     iterate: Iterate
@@ -37,14 +37,14 @@ class Bracket(OnEquations):
     def _search(self) -> Search:
         return Search(self.equations, _MAX_STEPS)
 
-    def start(self, given: Given) -> Approach:
+    def start(self, given: Given) -> Bracketing:
         iterate = self._search.start(given)
-        return Approach(iterate, jnp.zeros_like(iterate.x), jnp.ones(()))
+        return Bracketing(iterate, jnp.zeros_like(iterate.x), jnp.ones(()))
 
-    def is_running(self, given: Given, state: Approach) -> Array:
+    def is_running(self, given: Given, state: Bracketing) -> Array:
         return state.iterate.left > 0
 
-    def step(self, given: Given, state: Approach) -> tuple[Approach, None]:
+    def step(self, given: Given, state: Bracketing) -> tuple[Bracketing, None]:
         p = self.equations.split(given.values)[0]
         f, matrix, error = relative_system(self.equations, state.iterate.x, p, given.settings)
         step = newton_step(f, matrix)
@@ -58,7 +58,7 @@ class Bracket(OnEquations):
             reach, state.iterate, step, error, given.settings, False
         )
         taken = step * reach / jnp.maximum(reach, iterate.size)
-        return Approach(iterate, taken, jnp.minimum(reach, 2.0)), None
+        return Bracketing(iterate, taken, jnp.minimum(reach, 2.0)), None
 
     def _determinant(self, matrix: Array) -> Array:
         """It has the sign of that of minus the matrix, among the states that are present."""
@@ -66,5 +66,5 @@ class Bracket(OnEquations):
         balanced = jnp.where(size > 0, matrix / size, -np.eye(len(matrix)))
         return jnp.linalg.slogdet(-balanced)[0] if self.is_large else characteristic(balanced)[-1]
 
-    def finish(self, given: Given, state: Approach) -> dict[str, Array]:
+    def finish(self, given: Given, state: Bracketing) -> dict[str, Array]:
         return {"x": state.iterate.x, "is_candidate": self._search.is_candidate(state.iterate)}

@@ -5,7 +5,6 @@ that is no saddle comes first, so that a branch is kept beyond its Hopf point.
 """
 
 import abc
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -18,19 +17,21 @@ from ensemble._core.loop import Given
 from ensemble._core.types import Array
 from ensemble._methods.integration.block import Integration
 from ensemble._methods.integration.plan import plan
-from ensemble._methods.integration.stretch import Stretch
 from ensemble._methods.integration.systems import System
+from ensemble._methods.roots.approach import Approach, Goal
 from ensemble._methods.roots.bracketing import Bracket
 from ensemble._methods.roots.found import Finder, Roots, centres
-from ensemble._methods.roots.interior import Candidate, Interior, are_same
+from ensemble._methods.roots.interior import Candidate, Interior, are_same, has_one_root
 from ensemble._methods.roots.search import Descent, OnEquations
 from ensemble._methods.roots.totals import Totals
 
-#: An orbit is followed for this many times the slowest time scale of a stable root. At rest its
+#: An orbit is followed for this many times the slowest time scale that is known. At rest its
 #: steps grow so quickly that this costs little.
 _HORIZON = 1e6
-#: An orbit that still moves after this many steps is on a cycle, or spirals in very slowly.
-_MAX_STEPS = 20_000
+#: How closely and for how many steps. Beside a second root, that may decide which is reached.
+#: Otherwise it only has to show whether the search has missed a stable root.
+_CLOSELY = {"radius": 1e-4, "floor": 0.0, "rtol": 1e-6, "max_steps": 20_000.0}
+_ROUGHLY = {"radius": 3e-2, "floor": 1e-9, "rtol": 1e-4, "max_steps": 400.0}
 #: It has reached a root if it ended within this `Candidate.distance` of it.
 _REACHED = 2.0
 
@@ -51,14 +52,15 @@ class Chooser(abc.ABC):
     def __init__(self, equations: Equations, totals: Totals | None, typical: Any) -> None:
         """If there are `totals`, the `equations` are `constrained` by them."""
         self.equations, self.totals, self.typical = equations, totals, typical
+        self.model = totals.equations if totals else equations
 
     @abc.abstractmethod
     def run(self, loop: OnEquations, x: Any, is_needed: Any) -> dict[str, Any]:
         """The loop's results from the points x. Where they are not needed they mean nothing."""
 
     @abc.abstractmethod
-    def follow(self, integration: Integration, end: Any, is_needed: Any) -> Any:
-        """The same for the point that the orbit from the member's start comes to."""
+    def follow(self, goal: Goal) -> dict[str, Any]:
+        """The results of `Approach`, from the member's own start."""
 
     def may_need(self, is_needed: Any) -> bool:
         """Whether a step of the choice has to be taken at all."""
@@ -71,16 +73,25 @@ class Chooser(abc.ABC):
         chosen = self._hunt(centre, near, everyone)
         for index in (1, -1) if self.equations.may_be_abrupt else ():
             chosen = self._with_steep_roots(chosen, centre, index)
-        # Any second root may be the saddle before another stable one, which the search missed.
-        is_open = chosen.has_others & (chosen.root.rank == 0)
+        if has_one_root(self.equations):
+            return chosen
+        # Newton's method may have missed a stable root, and the flow finds the one that matters.
+        orbit = self.follow(self._goal(chosen))
+        end, is_open = orbit["last"], ~orbit["has_ended"]
+        is_open &= (end > 0).all(axis=0) if self.equations.nonnegative else True
         if not self.may_need(is_open):
             return chosen
-        model = self.totals.equations if self.totals else self.equations
-        end = self.follow(_relaxation(model), _HORIZON * chosen.root.slowest, is_open)
-        is_open &= (end > 0).all(axis=0) if model.nonnegative else True
         reached = self._hunt(end, end, is_open)
-        is_reached = (reached.root.rank == 0) & (reached.root.distance < _REACHED)
-        return self._merged(chosen, reached, is_open, is_reached)
+        is_reached = (reached.root.distance < _REACHED) | (chosen.root.rank > 0)
+        return self._merged(chosen, reached, is_open, is_reached & (reached.root.rank == 0))
+
+    def _goal(self, chosen: Chosen) -> Goal:
+        xp, is_stable = self.xp, chosen.root.rank == 0
+        is_close = is_stable & chosen.has_others
+        care = {name: xp.where(is_close, x, _ROUGHLY[name]) for name, x in _CLOSELY.items()}
+        end = _HORIZON * chosen.root.slowest
+        end = xp.where((end > 0) & (end < xp.inf), end, _HORIZON)
+        return Goal(xp.where(is_stable, chosen.root.x, xp.nan), **care, begin=0 * end, end=end)
 
     def _hunt(self, centre: Any, near: Any, is_needed: Any) -> Chosen:
         loop = Interior(self.equations, self.totals)
@@ -130,14 +141,11 @@ class _ForBlock(Chooser):
         results = self._finder.run(loop, member, x[:, member])
         return {name: _spread(values, is_needed) for name, values in results.items()}
 
-    def follow(self, integration: Integration, end: np.ndarray, is_needed: np.ndarray) -> Any:
-        members, size = self._finder.members, integration.system.equations.size
-        # Under totals, a member's vector begins with the model's own.
-        columns = np.vstack([members.dense()[:size], np.zeros_like(end), end])[:, is_needed]
-        own = dataclasses.replace(
-            members, base=np.zeros(size + 2), varying=tuple(range(size + 2)), columns=columns
-        )
-        return _spread(integration.run(own, self._finder.backend)["last"], is_needed)
+    def follow(self, goal: Goal) -> dict[str, Any]:
+        members, size = self._finder.members, self.model.size
+        # The goal takes the place of any totals, which follow the model's own values.
+        members = members.with_columns(dict(enumerate(goal.rows(np), size)))
+        return _approach(self.model, "auto").run(members, self._finder.backend)
 
 
 class _ForTraced(Chooser):
@@ -152,12 +160,11 @@ class _ForTraced(Chooser):
         x = jnp.where(is_needed, x, jnp.nan)  # From NaN every search ends at once.
         return run_alone([loop], Given(jnp.concatenate([p, x]), settings))
 
-    def follow(self, integration: Integration, end: Array, is_needed: Array) -> Any:
-        end = jnp.where(is_needed, end, 1e-200)[None]
-        values = jnp.concatenate(
-            [self._values[: integration.system.equations.size], jnp.zeros(1), end]
-        )
-        return integration.run_traced(values, end, integration.plan.dt)["last"]
+    def follow(self, goal: Goal) -> dict[str, Any]:
+        # One method for all members takes half the compiling of two.
+        integration = _approach(self.model, "rodas5p")
+        values = jnp.concatenate([self._values[: self.model.size], goal.rows(jnp)])
+        return integration.run_traced(values, goal.end[None], integration.plan.dt)
 
 
 def find_interior(finder: Finder) -> tuple[Roots, np.ndarray]:
@@ -178,9 +185,9 @@ def trace_interior(
 
 
 @functools.lru_cache(maxsize=128)
-def _relaxation(equations: Equations) -> Integration:
-    chosen = plan(equations, 0.0, 1.0, solver="rodas5p", dt=1e300, max_steps=_MAX_STEPS)
-    return Integration(System(equations), chosen, make_leg=Stretch)
+def _approach(equations: Equations, solver: str) -> Integration:
+    chosen = plan(equations, 0.0, 1.0, solver=solver, dt=1e300)
+    return Integration(System(equations), chosen, make_leg=Approach)
 
 
 def _spread(values: np.ndarray, is_given: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from ensemble._core.equations import Equations
 from ensemble._core.loop import Given
 from ensemble._core.types import Array, Floats
-from ensemble._methods.linear import eigenvalues
+from ensemble._methods.linear import MAX_UNROLLED, eigenvalues
 from ensemble._methods.newton import newton_step
 from ensemble._methods.roots.found import centres
 from ensemble._methods.roots.hurwitz import characteristic, passes_routh
@@ -28,6 +28,9 @@ from ensemble._tracing.tables import look_up
 _THOROUGH = 24
 #: The starts that look for a second root lie this factor above or below the member's own.
 _FAR = 30.0
+#: With so few states every start is cheap, so all are tried, and these distant ones too.
+_PLANE = 2
+_RUNGS = 3.0, 1 / 3, 10.0, 1e3, 1e6, 1e-6
 #: Roots that differ by less than this share in every state are one.
 _SAME = 1e-4
 
@@ -86,11 +89,11 @@ class Interior(OnEquations):
             few += [_FAR**zigzag, _FAR**-zigzag] if n > 1 else [ones / _FAR, ones * _FAR]
         count = Strategy(effort=min(1, (_THOROUGH / n) ** 3)).num_starts(n, is_signed)
         factors, powers = scatter_factors(n, count, 0, is_signed)
-        return (
-            np.hstack([np.transpose(few), factors]),
-            np.append([0.0] * len(few), powers),
-            len(few),
+        first = (
+            np.transpose([*few, *(x * ones for x in _RUNGS)]) if n <= _PLANE else np.transpose(few)
         )
+        factors, powers = np.hstack([first, factors]), np.append(0 * first[0], powers)
+        return factors, powers, len(powers) if n <= _PLANE else len(few)
 
     def _centre(self, given: Given) -> Array:
         start = self.equations.split(given.values)[1]
@@ -98,7 +101,12 @@ class Interior(OnEquations):
 
     def start(self, given: Given) -> Hunt:
         near, no = given.values[-len(self.equations.states) :], jnp.asarray(False)
-        nothing = Candidate(jnp.full_like(near, jnp.nan), *map(jnp.asarray, (3.0, jnp.inf, 0.0)))
+        p, centre = self.equations.split(given.values)[0], self._centre(given)
+        # Until there is a root, only the start tells of the model's time scales.
+        slowest = 1 / fastest_rate(dynamic_jacobian(self.equations, self.totals, centre, p))
+        nothing = Candidate(
+            jnp.full_like(near, jnp.nan), *map(jnp.asarray, (3.0, jnp.inf, slowest))
+        )
         return Hunt(jnp.asarray(0), Search(self.equations).first(near), no, nothing, no, no)
 
     def is_running(self, given: Given, state: Hunt) -> Array:
@@ -139,7 +147,7 @@ class Interior(OnEquations):
         best = pick(is_root & found.is_better_than(best), found, best)
 
         is_done = (state.attempt + 1 == few) & (best.rank == 0) & ~has_others
-        if self.is_large and _has_one_root(equations):
+        if has_one_root(equations):
             is_done = best.rank < 3
         attempt = jnp.where(is_done, len(powers), state.attempt + 1)
         sizes = jnp.where(centre != 0, jnp.abs(centre), typical)
@@ -185,11 +193,14 @@ def dynamic_jacobian(equations: Equations, totals: Totals | None, x: Array, p: A
 
 
 @functools.lru_cache(maxsize=128)
-def _has_one_root(equations: Equations) -> bool:
-    """Whether the rates, or the per-capita rates, are linear in the states.
+def has_one_root(equations: Equations) -> bool:
+    """Whether a large model's rates, or its per-capita rates, are linear in the states.
 
-    A Lotka-Volterra community has such rates, and further starts would be costly for nothing.
+    A Lotka-Volterra community has such rates, and to look further would be costly for nothing.
+    For a small model it would cost less than this test.
     """
+    if len(equations.states) <= MAX_UNROLLED:
+        return False
     random, shape = np.random.default_rng(0), (16, len(equations.states))
     a, b = 10 ** (random.uniform(-6, 6, (2, shape[0], 1)) + random.uniform(-1, 1, (2, *shape)))
     y, p = np.stack([a, (a + b) / 2, b]), random.uniform(0.1, 0.9, len(equations.params))
