@@ -18,6 +18,9 @@ from ensemble._tracing.frozen import Frozen, Step, Value
 #: Exponents are split at multiples of this many powers of two. Within half of it, which is
 #: exp(±88), the arithmetic is the plain one, and a few such numbers can be multiplied.
 _BITS = 256
+_EXPONENTIALS = {"exp", "exp2", "sinh", "cosh"}
+#: From this argument on, sinh and cosh are exponentials to the last digit, with 88 to spare.
+_HYPERBOLIC = 130.0
 #: A power below this overflows only for a base that no model has.
 _HIGH_POWER = 8
 #: The operations that a power of two passes through.
@@ -51,8 +54,8 @@ def without_overflow(frozen: Frozen, apply: Callable[..., list] = Step.__call__)
         args = [x if isinstance(x, Scaled) else Scaled(x, np.zeros(jnp.shape(x))) for x in inputs]
         if step.name == "log":
             return [jnp.log(args[0].mantissa) + math.log(2) * args[0].power]
-        if step.name == "exp":
-            result = _exp(*map(_plain, inputs))
+        if step.name in _EXPONENTIALS:
+            result = _exponential(step, *map(_plain, inputs))
         elif _is_source(step):
             result = _power(
                 functools.partial(apply, step), step.params.get("y"), *map(_plain, inputs)
@@ -73,7 +76,7 @@ def _is_source(step: Step) -> bool:
     if step.name == "pow":
         exponent = step.inputs[1].constant
         return exponent is None or bool((np.abs(exponent) >= _HIGH_POWER).any())
-    return step.name == "exp" or (
+    return step.name in _EXPONENTIALS or (
         step.name == "integer_pow" and abs(step.params["y"]) >= _HIGH_POWER
     )
 
@@ -96,9 +99,14 @@ def _paths(frozen: Frozen) -> tuple[set[Value], set[Value]]:
     return scaled, ends
 
 
-def _exp(z: Any) -> Scaled:
-    power = _split_at(z * (1 / math.log(2)))
-    return Scaled(jnp.exp(z - math.log(2) * power), power)
+def _exponential(step: Step, z: Any) -> Scaled:
+    per_bit = 1.0 if step.name == "exp2" else math.log(2)
+    if step.name in ("exp", "exp2"):
+        power = _split_at(z * (1 / per_bit))
+        return Scaled(step(z - per_bit * power)[0], power)
+    power = _split_at(jnp.abs(z) * (1 / per_bit))
+    shift = jnp.where(power > 0, jnp.sign(z) * (per_bit * power - _HYPERBOLIC), 0.0)
+    return Scaled(step(z - shift)[0] * jnp.where(power > 0, math.exp(-_HYPERBOLIC), 1.0), power)
 
 
 def _power(raised: Callable[..., list], whole: int | None, base: Any, *exponent: Any) -> Scaled:

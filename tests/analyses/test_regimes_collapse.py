@@ -71,3 +71,12 @@ def test_the_exponent_of_a_seasonal_logistic_is_its_mean_rate():
         en.Model(rhs, {"x": 0.5}, {"r": 1.0, "year": 1.0}), space, forcing_period="year"
     )
     np.testing.assert_allclose(result.lyapunov / np.abs(result.r), -1, rtol=1e-5)
+
+
+@slow
+def test_a_multiplier_below_the_range_of_floats_has_an_exponent():
+    def rhs(t, u, p):
+        return 1000 * u.x * (1 - u.x / (1 + 0.3 * jnp.sin(2 * np.pi * t)))
+
+    result = en.regimes(en.Model(rhs, {"x": 0.5}), forcing_period=1.0)
+    assert result.lyapunov.item() == pytest.approx(-1000, rel=0.02)

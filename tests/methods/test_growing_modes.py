@@ -83,3 +83,15 @@ def test_each_way_finds_a_growing_pair_among_faster_and_slower_stable_modes():
             found = [float(way.fastest(*arguments)) for way in ways]
             assert found == pytest.approx([3 * (growth > 0)] * 2, rel=0.1)
             assert bound.fastest(*arguments) >= 2.9
+
+
+@slow
+def test_a_brief_trip_beyond_a_hopf_point_seeds_no_cycle():
+    """DOP853, with rtol=1e-12 and steps of at most 3, keeps the prey within 3.485e-5 of 1."""
+
+    def rhs(t, u, p):
+        capacity, eaten = 2.5 + 0.52 * jnp.sin(2 * np.pi * t / 1e5), u.x * u.y / (1 + u.x)
+        return u.x * (1 - u.x / capacity) - eaten, eaten - 0.5 * u.y
+
+    result = en.simulate(en.Model(rhs, {"x": 1.1, "y": 1.0}), t=np.arange(1e5, 1.5e5, 2.0))
+    assert abs(result.x - 1).max().item() == pytest.approx(3.485e-5, rel=0.05)

@@ -76,3 +76,24 @@ def test_forcing_that_cannot_be_looked_into_is_announced():
     with pytest.warns(en.EnsembleWarning, match="time scale of its forcing is unknown.* dt"):
         en.simulate(model, t=1.0)
     assert float(en.simulate(model, t=1.0, dt=0.1).x) == pytest.approx(2 + np.sin(1))
+
+
+@slow
+def test_a_season_whose_phase_feels_the_population():
+    def rhs(t, u, p):
+        return jnp.exp(600 * (jnp.cos(u.phase) - 1)), 2 * np.pi + 1e-12 * u.x
+
+    result = en.simulate(en.Model(rhs, {"x": 1.0, "phase": np.pi}), t=1000.0)
+    assert result.x.item() == pytest.approx(1 + 1000 * special.i0e(600), rel=1e-3)
+
+
+@slow
+def test_a_season_that_ends_where_its_exponent_has_a_pole():
+    def rhs(t, u, p):
+        return jnp.exp(-1 / jnp.maximum(1 - ((t % 1 - 0.5) / p.width) ** 2, 1e-12))
+
+    area = np.exp(-0.5) * (special.k1(0.5) - special.k0(0.5))
+    result = en.simulate(
+        en.Model(rhs, {"x": 1.0}, {"width": 0.1}), en.grid(width=[0.05, 0.2]), t=10
+    )
+    np.testing.assert_allclose(result.x, 1 + 10 * area * result.width, rtol=1e-4)

@@ -20,6 +20,14 @@ FORMS = {
         lambda z: (exp(z) - exp(-z)) / (exp(z) + exp(-z)),
         lambda z: [np.tanh(z), 1 - np.tanh(z) ** 2],
     ),
+    "hyperbolic": (
+        lambda z: jnp.sinh(z) / jnp.cosh(z),
+        lambda z: [np.tanh(z), 1 - np.tanh(z) ** 2],
+    ),
+    "bases": (
+        lambda z: 10**z / (1 + 10**z) + jnp.exp2(z) / (1 + jnp.exp2(z)),
+        lambda z: sum(expit(k * z) * np.array([1, k * expit(-k * z)]) for k in np.log([10, 2])),
+    ),
     "bell": (
         lambda z: exp(z) / (1 + exp(z)) ** 2,
         lambda z: expit(z) * expit(-z) * np.array([1, -np.tanh(z / 2)]),

@@ -25,6 +25,8 @@ from ensemble._methods.starts import starts_of
 
 STATISTICS = ("min", "max", "mean")
 _RTOL = 1e-7
+#: A decay by this many e-folds a lap nears the end of floats. Any one disturbance shows it well.
+_STEEP = 350.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +119,9 @@ def _measure_exponents(finder: Finder, results: Results) -> None:
         is_disturbed &= results["y"][:, member] != 0
     where = (results[name][..., member] for name in ("y", "elapsed", "lap"))
     laps = Laps(finder.equations, finder.members.take(member), finder.backend, *where)
-    results["lyapunov"][member] = laps.exponents(is_disturbed)
+    exact, measured = laps.exponents(is_disturbed), results["lyapunov"][member]
+    is_steep = ~(exact * laps.length > -_STEEP) & (measured * laps.length < -_STEEP / 2)
+    results["lyapunov"][member] = np.where(is_steep, measured, exact)
 
 
 def _confirm(finder: Finder, results: Results, among: np.ndarray) -> np.ndarray:

@@ -243,5 +243,5 @@ class Settle(Leg):
             "mean": jnp.where(is_cycle, window.lap.area / window.lap.period, mean),
             "period": jnp.where(is_cycle, window.lap.period, jnp.nan),
             "lap": window.lap.period,
-            "lyapunov": jnp.where(is_cycle, 0.0, answer.lyapunov),
+            "lyapunov": jnp.where(is_cycle & (not self.is_forced), 0.0, answer.lyapunov),
         }

@@ -82,6 +82,8 @@ def settled(
     found = orbits.follow(members, backend)
     results = {name: np.where(found["is_dying"], 0.0, found[name]).T for name in (*STATISTICS, "y")}
     regime = np.where(found["status"] == Status.UNBOUNDED, Regime.UNBOUNDED, found["regime"])
+    # An orbit that is held at 0 does not solve the equations, and so starts no branch.
+    regime = np.where(found["is_exhausted"] & (regime == Regime.CYCLE), Regime.UNDECIDED, regime)
     return results | {"regime": regime, "period": found["period"], "t": found["elapsed"]}
 
 

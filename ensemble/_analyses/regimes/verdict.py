@@ -118,6 +118,8 @@ def judge(
         regime = jnp.where(applies, jnp.asarray(code, jnp.int32), regime)
         is_dying = jnp.where(applies, dying, is_dying)
     lyapunov = (now.growth + before.growth) / (now.duration + before.duration)
+    if is_forced:  # The window before a cycle may still have been chaotic.
+        lyapunov = jnp.where(is_cycle, rate, lyapunov)
     return Verdict(
         regime, is_dying, lyapunov, is_wide & ((total_drift < 1e-3) | (lap.drift < 3e-6))
     )

@@ -145,7 +145,7 @@ class Integrator:
         instant = _NARROWEST * (settings.span + progress.t) + 8 * blur(settings.t0, progress.t)
         y, slope = (self.system.split(z)[0] for z in (progress.y, progress.slope))
         point = Moment.at(settings.t0, progress.t + instant, y, equations.split(given.values)[0])
-        longest = larger(timescales.longest_step(point, slope), instant)
+        longest = larger(timescales.longest_step(point, slope, settings.span), instant)
         return progress._replace(h=smaller(longest, progress.h))
 
     def is_running(self, progress: Progress, settings: Settings) -> Array:

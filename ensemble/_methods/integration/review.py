@@ -23,9 +23,9 @@ _LEAPT = 1e30 * LOST
 _MINUTE = 1e-150
 #: A population that will be gone within this many shortest steps is put at zero.
 _LAST_STEPS = 64
-#: This many steps in a fused kernel, times the square of the number of states, cost as much as a
-#: whole run with the eigenvalues of the linear algebra library.
-_WORTH_EIGENVALUES = 50
+#: A cautious bound on growth is given this many steps, times the square of the number of states,
+#: before it may be given up. A step with eigenvalues costs hundreds of those.
+_TRIAL = 50
 #: A share of a state that is a few times its rounding.
 _LAST_DIGITS = 4e-15
 
@@ -48,18 +48,21 @@ def review(integrator: Integrator, given: Given, progress: Progress) -> Progress
         freed, obstacles = _last_step(integrator, f, progress, settings)
         following = pick(is_stuck, freed, progress)
         causes += [(status, is_stuck & applies) for status, applies in obstacles]
-        if integrator.hands_over or not integrator.stepper.is_implicit:
-            following, is_misplaced = _suitability(integrator, f, following, settings, progress)
-            causes.append((Status.STIFF, ~is_stuck & is_misplaced))
+        is_limited = jnp.asarray(False)  # By a growing mode.
         if (modes := integrator.modes) is not None:
             n = len(integrator.system.equations.states)
             is_limited = modes.unresolved(f, progress.t, 2 * progress.h, progress.y, n) > 1
-            following = pick(
-                is_limited & ~is_stuck, _unsettled(integrator, given, following), following
-            )
+            unsettled = _unsettled(integrator, given, following)
+            following = pick(is_limited & ~is_stuck, unsettled, following)
             if modes.is_cautious:  # The driver starts it again, with exact eigenvalues.
-                is_costly = is_spent | (progress.steps > _WORTH_EIGENVALUES * n**2)
-                causes.append((Status.UNFINISHED, is_limited & is_costly))
+                left = (settings.max_steps - progress.steps) * progress.h
+                is_hopeless = (progress.steps > _TRIAL * n**2) & (progress.t + left < settings.span)
+                causes.append((Status.UNFINISHED, is_limited & (is_spent | is_hopeless)))
+        if integrator.hands_over or not integrator.stepper.is_implicit:
+            following, is_misplaced = _suitability(
+                integrator, f, following, settings, progress, is_limited
+            )
+            causes.append((Status.STIFF, ~is_stuck & is_misplaced))
     if progress.rtol is not None:  # It is loosened as the member gathers speed.
         own = integrator.own_tolerance(progress.y, progress.slope, settings)
         following = following._replace(rtol=larger(own, progress.rtol))
@@ -75,17 +78,22 @@ def review(integrator: Integrator, given: Given, progress: Progress) -> Progress
 
 
 def _suitability(
-    integrator: Integrator, f: VectorField, following: Progress, settings: Settings, now: Progress
+    integrator: Integrator,
+    f: VectorField,
+    following: Progress,
+    settings: Settings,
+    now: Progress,
+    is_limited: Array,
 ) -> tuple[Progress, Array]:
     """Whether to hand the member over; or if that is ruled out, whether stiffness has spent it."""
     scale = integrator.allowed(now._replace(rtol=None), now.y, settings) / settings.rtol
     n, is_spent = len(integrator.system.equations.states), now.steps >= settings.max_steps
-    radius, is_stiff = stiffness.measure(f, now.t, now.h, now.y, now.slope, scale, n)
+    found = stiffness.measure(f, now.t, now.h, now.y, now.slope, scale, n)
     if now.watch is None:
-        return following, is_spent & is_stiff
+        return following, is_spent & found.is_stiff
     is_due = now.watch.is_due(now.steps, now.h)
     watch, should_change = stiffness.checked(
-        integrator.stepper.is_implicit, now.watch, now.steps, now.h, radius, is_stiff
+        integrator.stepper.is_implicit, now.watch, now.steps, now.h, found, is_limited
     )
     # A run with no end has its span at its own time, and is judged by its steps so far.
     is_long = (settings.span <= now.t) & (now.steps > settings.patience)

@@ -22,6 +22,8 @@ _COLLAPSE = 32
 _STIFF, _SLOW = 1.0, 0.1
 #: Below this product an explicit method is stable with the same step, at a third of the cost.
 _MILD = 3.0
+#: A mode is faint if the states move by less than this share of it.
+_FAINT = 1e-2
 #: The implicit method checks this often, and hands back after so many mild findings in a row. The
 #: fast phase of a relaxation oscillation is shorter.
 _IMPLICIT_INTERVAL, _MILD_STREAK = 64.0, 3
@@ -29,6 +31,18 @@ _IMPLICIT_INTERVAL, _MILD_STREAK = 64.0, 3
 _SHORTEST_STAY, _LONGEST_STAY = 64.0, 1024.0
 #: A relative change that is small, and yet far above rounding error.
 _NUDGE = 1e-7
+
+
+class Stiffness(NamedTuple):
+    """How a step compares with the fastest mode, and with the states' own motion."""
+
+    radius: Array  # The step times the Jacobian's spectral radius.
+    motion: Array  # The largest relative change of a state in it.
+
+    @property
+    def is_stiff(self) -> Array:
+        """Whether stability limits an explicit step, and not accuracy."""
+        return (self.radius > _STIFF) & (self.motion < _SLOW * self.radius)
 
 
 class Watch(NamedTuple):
@@ -53,20 +67,25 @@ def first_watch(is_implicit: bool, steps: Array, h: Array) -> Watch:
 
 
 def checked(
-    is_implicit: bool, watch: Watch, steps: Array, h: Array, radius: Array, is_stiff: Array
+    is_implicit: bool, watch: Watch, steps: Array, h: Array, found: Stiffness, is_limited: Array
 ) -> tuple[Watch, Array]:
-    """The watch after a check, and whether to change method."""
+    """The watch after a check, and whether to change method.
+
+    An implicit step `is_limited` if a growing mode holds it back.
+    """
     if is_implicit:
-        tally = jnp.where(radius < _MILD, watch.tally + 1, 0.0)
+        # While that mode is faint, an explicit method's errors would outweigh it, and then grow.
+        is_faint = is_limited & (found.motion < _FAINT * found.radius)
+        tally = jnp.where((found.radius < _MILD) & ~is_faint, watch.tally + 1, 0.0)
         return Watch(steps + _IMPLICIT_INTERVAL, watch.alarm, tally), tally >= _MILD_STREAK
     interval = jnp.where(h < watch.alarm, _SOONEST, smaller(1.5 * watch.tally, _LATEST))
-    return Watch(steps + interval, h / _COLLAPSE, interval), is_stiff
+    return Watch(steps + interval, h / _COLLAPSE, interval), found.is_stiff
 
 
 def measure(
     f: VectorField, t: Array, h: Array, z: Array, slope: Array, scale: Array, n: int
-) -> tuple[Array, Array]:
-    """The step times the spectral radius, by power iteration; and whether that is stiffness."""
+) -> Stiffness:
+    """By power iteration."""
     is_state = np.arange(len(z)) < n
     nudge = jnp.where(is_state, _NUDGE * (jnp.abs(z) + h * jnp.abs(slope)), 0.0)
 
@@ -80,4 +99,4 @@ def measure(
     growths = jax.lax.scan(power_iteration, first, length=3)[1]
     radius = jnp.sqrt(growths[1] * growths[2])
     motion = most(jnp.where(is_state, h * jnp.abs(slope) / scale, 0.0))
-    return radius, (radius > _STIFF) & (motion < _SLOW * radius)
+    return Stiffness(radius, motion)

@@ -28,6 +28,9 @@ class Stretch(Trajectory):
     def begin(self, given: Given) -> Progress:
         return self.integrator.start(self._own(given), t=given.values[self.size - 2])
 
+    def take_over(self, given: Given, state: Progress) -> Progress:
+        return super().take_over(self._own(given), state)
+
     def is_running(self, given: Given, state: Progress) -> Array:
         return super().is_running(self._own(given), state)
 

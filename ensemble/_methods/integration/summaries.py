@@ -15,6 +15,7 @@ from ensemble._core.types import Array, Floats
 from ensemble._methods.integration import arcs
 from ensemble._methods.integration.arcs import Arc
 from ensemble._methods.integration.progress import TINY, Progress, Segment, blur, shortest_step
+from ensemble._methods.integration.timescales import FINEST_FOR_OUTPUTS
 from ensemble._methods.integration.trajectory import Trajectory
 from ensemble._methods.selects import larger, pick, smaller
 from ensemble._methods.switching.integrator import SwitchedIntegrator
@@ -22,8 +23,6 @@ from ensemble._tracing.rounding import term_sizes
 
 KINDS = "min", "max", "mean", "integral", "time_of_min", "time_of_max"
 _BEYOND = {"min": operator.lt, "max": operator.gt}
-#: A step shorter than this share of the span is never taken again for the summaries' sake.
-_FINEST = 1e-8
 _OUTPUT_DEGREE = 6
 #: An output has a pole if even the finest steps leave this share of its integral in doubt.
 _UNRESOLVED = 1e-5
@@ -120,7 +119,7 @@ class Summarising(Trajectory):
         parts = [self._gather(segment, *x, start, end, stride) for x in self._arcs(given, segment)]
         seen, is_rough = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
         if not stepper.is_fixed:
-            is_kept = ~(counts & is_rough.any() & (h > _FINEST * settings.span))
+            is_kept = ~(counts & is_rough.any() & (h > FINEST_FOR_OUTPUTS * settings.span))
             again = state.progress._replace(h=0.4 * h, steps=progress.steps)
             progress, counts = pick(is_kept, progress, again), counts & is_kept
             segment = segment._replace(is_accepted=segment.is_accepted & is_kept)

@@ -19,7 +19,7 @@ from scipy.sparse import csgraph
 from ensemble._core.course import Moment
 from ensemble._core.equations import Equations
 from ensemble._core.types import Array
-from ensemble._methods.selects import least, smaller
+from ensemble._methods.selects import larger, least, smaller
 from ensemble._tracing.derivatives import guarded
 from ensemble._tracing.frozen import Frozen, Step, Value
 
@@ -32,6 +32,8 @@ _HIGH_POWER = 4
 _PHASE_A_STEP = 1.0
 #: An exponential or a sigmoid does its changing while its argument is within this of 0.
 _CORE = 2.0
+#: No step is cut below this share of the span for an output's sake. What is narrower is a pole.
+FINEST_FOR_OUTPUTS = 1e-8
 
 
 class Source(enum.Flag):
@@ -42,7 +44,11 @@ class Source(enum.Flag):
     TIME = enum.auto()
     #: A state that drives others and feels nothing of them, such as a temperature.
     DRIVER = enum.auto()
-    #: It has passed through an exponential,
+    #: Any other state.
+    STATE = enum.auto()
+    #: It has passed through a periodic function, which makes a season of any state,
+    PHASE = enum.auto()
+    #: through an exponential,
     EXPONENTIAL = enum.auto()
     #: or through code that cannot be looked into.
     OPAQUE = enum.auto()
@@ -107,24 +113,30 @@ class Timescales:
 
     def __init__(self, equations: Equations) -> None:
         states = _sources_of_states(equations.dependencies)
-        functions = [(equations.rates, states)]
-        functions += [(event.trigger, states) for event in equations.events if not event.is_timed]
+        triggers = [event.trigger for event in equations.events if not event.is_timed]
+        functions = [(function, states, 0.0) for function in (equations.rates, *triggers)]
         if equations.is_watching:  # To an output, every state is a driver.
-            functions.append((equations.observed, [x | Source.DRIVER for x in states]))
+            drivers = [x | Source.DRIVER for x in states]
+            functions.append((equations.observed, drivers, FINEST_FOR_OUTPUTS))
         #: The operations within which a pulse cannot be foreseen.
         self.unseen: set[str] = set()
-        self._parts: list[tuple[Frozen, list[Feature]]] = []
-        for function, sources in functions:
+        self._parts: list[tuple[Frozen, list[Feature], float]] = []
+        for function, sources, finest in functions:
             plain = function.without_rules()
             if features := list(self._features(plain, sources)):
-                values = [x for feature in features for x in feature.values]
-                self._parts.append((Frozen(plain.inputs, plain.steps, values), features))
+                # A sine hides nothing by itself, so only those within a pulse are followed.
+                within = Frozen(plain.inputs, plain.steps, _values_of(features)).steps
+                moving = plain.following(plain.inputs[:-1])
+                sines = (x for x in within if x.name in _PERIODIC and x.inputs[0] in moving)
+                features += [Feature(_for_periodic, step.inputs) for step in sines]
+                values = _values_of(features)
+                self._parts.append((Frozen(plain.inputs, plain.steps, values), features, finest))
 
     def __bool__(self) -> bool:
         """Whether there is anything that could limit a step."""
         return bool(self._parts)
 
-    def longest_step(self, point: Moment, slope: Array) -> Array:
+    def longest_step(self, point: Moment, slope: Array, span: Array) -> Array:
         """From a point at which the states have this slope."""
 
         def arguments(frozen: Frozen, later: Array) -> list[Array]:
@@ -134,11 +146,12 @@ class Timescales:
             return [x.astype(float) for x in guarded(frozen, *given, ignores_stops=True)]
 
         limits = []
-        for frozen, features in self._parts:
+        for frozen, features, finest in self._parts:
             found = map(Argument, *_with_two_derivatives(functools.partial(arguments, frozen)))
-            limits += [x.limit(*(next(found) for _ in x.values)).ravel() for x in features]
-        each = jnp.concatenate(limits)
-        return least(jnp.where(each > 0, each, jnp.inf))  # An argument may have overflowed.
+            each = jnp.hstack([x.limit(*(next(found) for _ in x.values)).ravel() for x in features])
+            shortest = least(jnp.where(each > 0, each, jnp.inf))  # An argument may have overflowed.
+            limits.append(larger(shortest, finest * span) if finest else shortest)
+        return functools.reduce(smaller, limits)
 
     def _features(self, frozen: Frozen, states: Sequence[Source]) -> Iterator[Feature]:
         """In a function of (t, y, p), or of a `Moment`."""
@@ -154,6 +167,8 @@ class Timescales:
                 if Source.TIME in source and any(x.is_float for x in step.outputs):
                     self.unseen.add(step.name)
                 source |= Source.OPAQUE
+            elif step.name in (*_PERIODIC, "rem") and source:
+                source |= Source.PHASE
             elif Source.OPAQUE not in source and (feature := _feature_of(step, given)):
                 yield feature
                 is_exponential = feature.limit in (_for_exponential, _for_moving_power)
@@ -168,15 +183,15 @@ def timescales_of(equations: Equations) -> Timescales:
     return Timescales(equations)
 
 
+def _values_of(features: list[Feature]) -> list[Value]:
+    return [x for feature in features for x in feature.values]
+
+
 def _feature_of(step: Step, sources: list[Source]) -> Feature | None:
-    is_moving = [bool(x & (Source.TIME | Source.DRIVER)) for x in sources]
+    is_moving = [bool(x & (Source.TIME | Source.DRIVER | Source.PHASE)) for x in sources]
     if not any(is_moving) or any(x.dtype.kind == "c" for x in step.inputs if x.is_float):
         return None
-    for names, limit in (
-        (_PERIODIC, _for_periodic),
-        (_EXPONENTIAL, _for_exponential),
-        (_SIGMOID, _for_sigmoid),
-    ):
+    for names, limit in (_EXPONENTIAL, _for_exponential), (_SIGMOID, _for_sigmoid):
         if step.name in names:
             return Feature(limit, step.inputs[-1:])
     if step.name == "div":
@@ -195,7 +210,9 @@ def _feature_of(step: Step, sources: list[Source]) -> Feature | None:
 
 def _may_dip(denominator: Source) -> bool:
     """Whether it needs watching. An exponential in it is watched already, and far more cheaply."""
-    return Source.TIME in denominator and Source.EXPONENTIAL not in denominator
+    return (
+        bool(denominator & (Source.TIME | Source.PHASE)) and Source.EXPONENTIAL not in denominator
+    )
 
 
 def _sources_of_states(dependencies: np.ndarray) -> list[Source]:
@@ -203,7 +220,7 @@ def _sources_of_states(dependencies: np.ndarray) -> list[Source]:
     acts_on_others = (dependencies & (labels[:, None] != labels)).any(axis=0)
     is_driver = np.isin(labels, labels[acts_on_others])
     return [
-        Source.TIME if is_clock else Source.DRIVER if drives else Source.NONE
+        Source.TIME if is_clock else Source.DRIVER if drives else Source.STATE
         for is_clock, drives in zip(dependencies.sum(axis=1) == 0, is_driver)
     ]
 
