@@ -11,6 +11,7 @@ from ensemble._analyses.fit.starts import candidates
 from ensemble._core.hints import keyword
 from ensemble._core.model import definition_of
 from ensemble._core.types import Floats
+from ensemble._methods.roots.counters import find_counters
 
 #: A curve is flat if it changes by less than this share of its size, in units of `rtol`.
 _FLAT = 100
@@ -153,7 +154,9 @@ def _resting(problem: Objective, index: int) -> set[int]:
 def _advice(problem: Objective, index: int, seen: list[int], still: set[int]) -> str:
     one = problem.experiments[index]
     values = dict(zip(definition_of(one.model).names, definition_of(one.model).values))
-    held = {name: values[name] for i, name in _fixed(problem, index).items() if i in still}
+    counters = {f"{name}_0" for name in find_counters(definition_of(one.model))}
+    fixed = (name for i, name in _fixed(problem, index).items() if i in still)
+    held = {name: values[name] for name in fixed if name not in counters}
     # An absent population is the usual cause, as when there are no infectives.
     suspects = {name: value for name, value in held.items() if value == 0} or held
     curves = ", ".join(series_names(one.model)[i] for i in seen)
