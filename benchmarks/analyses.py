@@ -4,6 +4,7 @@ import argparse
 import warnings
 from collections.abc import Callable, Iterator
 
+import avx2
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,7 +94,7 @@ PARTS = {fn.__name__: fn for fn in (equilibria, interior, regimes, sobol)}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parts = parser.parse_args().parts
+    parts = avx2.parse(parser).parts
     warnings.simplefilter("ignore")  # A quarter of the grid has no interior equilibrium.
     header = ["case", "first call (s)", "warm (s)", "peer", "peer, warm (s)", "ratio"]
     table(header, (cells for name in parts for cells in PARTS[name]()))

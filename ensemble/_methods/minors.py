@@ -30,11 +30,19 @@ class Expansion:
     """The terms of each row that a pattern of entries leaves."""
 
     rows: tuple[tuple[Term, ...], ...]
+    #: The matrix may be expanded from its last row up, or by columns, with the same result.
+    is_reversed: bool
+    is_transposed: bool
 
     @classmethod
     def for_pattern(cls, pattern: np.ndarray) -> "Expansion":
         """`pattern` has the entries that can differ from 0, and those on the diagonal."""
-        n = len(pattern)
+        ways = itertools.product((False, True), repeat=2)
+        return min((cls._one_way(pattern, *way) for way in ways), key=lambda x: x.work)
+
+    @classmethod
+    def _one_way(cls, given: np.ndarray, is_reversed: bool, is_transposed: bool) -> "Expansion":
+        n, pattern = len(given), np.array(_turned(given.tolist(), is_reversed, is_transposed))
 
         @functools.cache
         def choices(used: int) -> list[int]:
@@ -46,7 +54,7 @@ class Expansion:
         for _ in range(n):
             rows.append(tuple(Term(used, j) for used in sorted(minors) for j in choices(used)))
             minors = {used | 1 << j for used, j in rows[-1]}
-        return cls(tuple(rows))
+        return cls(tuple(rows), is_reversed, is_transposed)
 
     @property
     def work(self) -> int:
@@ -55,6 +63,7 @@ class Expansion:
 
     def polynomial(self, matrix: Sequence[Sequence[Any]], shift: Any = 0.0) -> list[Any]:
         """The coefficients of det((s + shift) I - matrix), from the highest power of s down."""
+        matrix = _turned(matrix, self.is_reversed, self.is_transposed)
         minors: dict[int, list[Any]] = {0: [1.0]}  # Here the lowest power comes first.
         for row, terms in enumerate(self.rows):
             following: dict[int, list[Any]] = {}
@@ -70,3 +79,10 @@ class Expansion:
             minors = following
         (whole,) = minors.values()
         return whole[::-1]
+
+
+def _turned(
+    matrix: Sequence[Sequence[Any]], is_reversed: bool, is_transposed: bool
+) -> Sequence[Sequence[Any]]:
+    matrix = [row[::-1] for row in matrix[::-1]] if is_reversed else matrix
+    return list(zip(*matrix)) if is_transposed else matrix

@@ -139,18 +139,16 @@ def _growing_root(coefficients: list[Any]) -> Array:
     left when the first column turns negative.
     """
     upper, lower = coefficients[0::2], coefficients[1::2]
-    modulus: Any = jnp.inf
+    sixth_power: Any = jnp.inf  # Of the modulus, so that only one root has to be taken.
     inverse: Any = 1.0  # Of the leading coefficient.
     is_found = jnp.asarray(False)
     while lower:
         leading = [x * inverse for x in (lower[0], *upper[1:2], *lower[1:2])]
-        sizes = (
-            rough_root(jnp.abs(x), k) if k > 1 else jnp.abs(x) for k, x in enumerate(leading, 1)
-        )
-        modulus = jnp.where(is_found, modulus, smaller(functools.reduce(larger, sizes), modulus))
+        size = functools.reduce(larger, (jnp.abs(x**k) for x, k in zip(leading, (6, 3, 2))))
+        sixth_power = jnp.where(is_found, sixth_power, smaller(size, sixth_power))
         is_found |= leading[0] < 0
         inverse = 1 / lower[0]
         ratio = upper[0] * inverse
         pairs = itertools.zip_longest(upper[1:], lower[1:], fillvalue=0.0)
         upper, lower = lower, [a - ratio * b for a, b in pairs]
-    return jnp.where(is_found, modulus, 0.0)
+    return jnp.where(is_found, rough_root(sixth_power, 6), 0.0)
