@@ -105,3 +105,10 @@ def test_a_generator_is_left_as_after_one_draw():
 def test_a_table_that_ends_before_the_run_is_warned_of(term, is_held, recwarn):
     definition_of(model_with(term)).equations.require_covered(np.array([0.0, 12.0]))
     assert ["beyond its end" in str(x.message) for x in recwarn] == [True] * is_held
+
+
+def test_an_action_may_test_for_a_plain_time_in_each_of_two_like_models(recwarn):
+    for _ in range(2):
+        dose = en.Event(at=[1, 5], do=lambda t, u, p: {"x": u.x + jnp.where(t == 5, 1, 2)})
+        model_with(jnp.sin, events={"dose": dose})
+    assert not recwarn.list
