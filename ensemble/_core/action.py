@@ -21,17 +21,12 @@ class Action:
 
     def __init__(self, function: Frozen) -> None:
         self._function = with_gaps_shown(function, is_time_checked=False)
-        t, y, _ = self._function.inputs
-        exposure = Exposure({t: Moves.WITH_TIME, y: Moves.WITH_STATE | Moves.FLOWING}, {})
-        inputs, steps = list(self._function.inputs), self._function.steps
+        inputs = list(self._function.inputs)
         self._switches: Switches | None = None
-        if any(t in step.inputs for step in steps):
-            every = {x for step in steps for x in step.outputs}
+        if any(inputs[0] in step.inputs for step in self._function.steps):
+            exposure, results = _exposed(self._function)
             with on_host():
-                results = exposure.splice(self._function, inputs, parts=every)
                 self._switches = Switches(exposure, inputs, results)
-        #: A test for an exact time is decided rightly if its result is among these.
-        self.exact_tests: set[Value] = exposure.linear_in_time
 
     def __call__(self, t: Array, y: Array, p: Array, width: Array) -> Array:
         """A switch of time that is within `width` of t is taken to be exactly at t."""
@@ -46,3 +41,16 @@ class Action:
 def action_of(function: Frozen) -> Action:
     """It is prepared once for an event."""
     return Action(function)
+
+
+def exact_tests(function: Frozen) -> set[Value]:
+    """An action's test for an exact time is decided rightly if its result is among these."""
+    return _exposed(function)[0].linear_in_time
+
+
+def _exposed(function: Frozen) -> tuple[Exposure, list[Value]]:
+    t, y, _ = function.inputs
+    exposure = Exposure({t: Moves.WITH_TIME, y: Moves.WITH_STATE | Moves.FLOWING}, {})
+    every = {x for step in function.steps for x in step.outputs}
+    with on_host():
+        return exposure, exposure.splice(function, list(function.inputs), parts=every)

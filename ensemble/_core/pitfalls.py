@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble._core.action import Action
+from ensemble._core.action import exact_tests
 from ensemble._core.course import exposure_for, still_states
 from ensemble._core.definition import Definition
 from ensemble._core.errors import InputError
@@ -46,7 +46,7 @@ def doubts_about(definition: Definition) -> Iterator[str]:
                 "cos(t) >= 1 or u.x % 1 <= 0 does, and can be missed. Write one that stays true "
                 "for a while, such as u.x >= 5 or u.x % 1 < 0.5; or for times, use at= or every=."
             )
-        located = Action(event.action).exact_tests  # A cached one has another copy's values.
+        located = exact_tests(event.action) if any(instants.momentary(event.action)) else ()
         if _has_pulse(event.action, definition, _BESIDE_IN_ACTION, located):
             yield (
                 f"The action of the event {event.name!r} tests a nonlinear function of t for an "

@@ -356,7 +356,8 @@ def test_equilibria_through_extinction_are_a_regression():
 
 def test_an_unstable_equilibrium_is_noted():
     model = en.Model(lambda t, u, p: u.n * (u.n - p.a), {"n": 1.0}, {"a": 1.0})
-    result = en.fit(model, pd.DataFrame({"n": [2.0, 2.2]}), free=["a"], steady=True)
+    with pytest.warns(en.EnsembleWarning, match="unstable in 2 row"):
+        result = en.fit(model, pd.DataFrame({"n": [2.0, 2.2]}), free=["a"], steady=True)
     assert result.values["a"] == pytest.approx(2.1) and "unstable in 2 row" in result.notes[0]
 
 

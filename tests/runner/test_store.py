@@ -155,7 +155,8 @@ def test_a_store_that_lacks_a_field_resumes_without_it(tmp_path, monkeypatch):
     monkeypatch.setattr(Simulation, "__init__", with_a_new_field)
     monkeypatch.setattr(Simulation, "run", lambda *a: run(*a) | {"late": np.zeros(len(a[1]), bool)})
     computed = before_each_block(monkeypatch)
-    assert_same_bits(en.simulate(DECAY, RATES, t=1.0, store=tmp_path), whole)
+    with pytest.warns(en.EnsembleWarning, match="begun by an earlier release"):
+        assert_same_bits(en.simulate(DECAY, RATES, t=1.0, store=tmp_path), whole)
     assert computed == [(1,)] and not (tmp_path / "late").exists()
 
 
