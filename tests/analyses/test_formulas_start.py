@@ -19,10 +19,10 @@ def answer():
 def test_a_slow_import_leaves_all_the_time_for_the_work(tmp_path, monkeypatch):
     (tmp_path / "slow_to_import.py").write_text(SLOW_MODULE)
     monkeypatch.syspath_prepend(tmp_path)
-    worker = Worker()
+    worker, answer = Worker(), pytest.importorskip("slow_to_import").answer
     try:
         deadline = worker.clock() + 1
-        assert list(worker.run(1, pytest.importorskip("slow_to_import").answer)) == [42]
+        assert list(worker.run(1, answer)) == [42]
         assert worker.clock() < deadline
     finally:
         worker.close()

@@ -29,9 +29,10 @@ from ensemble._methods.roots.totals import Totals
 #: steps grow so quickly that this costs little.
 _HORIZON = 1e6
 #: How closely and for how many steps. Beside a second root, that may decide which is reached.
-#: Otherwise it only has to show whether the search has missed a stable root.
+#: Otherwise it only has to show whether the search has missed a stable root. A looser
+#: tolerance loses those that lie on a steep threshold.
 _CLOSELY = {"radius": 1e-4, "floor": 0.0, "rtol": 1e-6, "max_steps": 20_000.0}
-_ROUGHLY = {"radius": 3e-2, "floor": 1e-9, "rtol": 1e-3, "max_steps": 400.0}
+_ROUGHLY = {"radius": 3e-2, "floor": 1e-9, "rtol": 1e-4, "max_steps": 400.0}
 #: It has reached a root if it ended within this `Candidate.distance` of it.
 _REACHED = 2.0
 
