@@ -1,5 +1,7 @@
 """Sweeps of a user's own function."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,9 +95,12 @@ def test_a_failure_counts_where_it_reaches_a_result(solved, first, status):
         result = en.sweep(hidden, space)
     assert result.status.values.tolist() == [0, en.Status[status]]
     expected = [[first, np.nan], [1, -1], [np.exp(-1), np.nan], [0.5, 4]]
-    assert_allclose(result.drop_vars("status").to_array(), expected, rtol=1e-5)
-    result = en.sweep(guarded, space)
-    assert_allclose(result.to_array(), [[first, -1], [first, -1], [0, 0]], rtol=1e-5)
+    assert_allclose(result[["x", "count", "again", "apart"]].to_array(), expected, rtol=1e-5)
+    has_none = pytest.warns(en.EnsembleWarning, match="1 member.* no stable interior")
+    with has_none if status == "NONE_FOUND" else contextlib.nullcontext():
+        result = en.sweep(guarded, space)
+    found = result[["untaken", "tested", "status"]].to_array()
+    assert_allclose(found, [[first, -1], [first, -1], [0, 0]], rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from ensemble._core.status import Status
 from ensemble._runner.task import Field
 
 NONE_STABLE = (
-    "have no stable interior equilibrium, so one is used that orbits do not settle on; regimes "
+    "have no stable interior equilibrium, so orbits do not settle on any that is used; regimes "
     "tells what they do."
 )
 SEVERAL_STABLE = (
